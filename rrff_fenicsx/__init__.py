@@ -1,0 +1,31 @@
+"""Surrogate models for FEniCSx, by regularized random Fourier features.
+
+The names in ``__all__``, and those of ``rrff_fenicsx.solvers``, are the public API. They load on
+first use, so the array models work where DOLFINx is not installed.
+"""
+
+import importlib
+from typing import Any
+
+from rrff_fenicsx.checkout import map_checkout_folders
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "read_mesh": "io.mesh_files",
+}
+__all__ = sorted(_HOMES)
+
+map_checkout_folders()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""Regression on arrays. Never imports DOLFINx. Internal."""

@@ -1,0 +1,1 @@
+"""Reference problems that make training data."""
