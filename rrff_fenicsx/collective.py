@@ -1,15 +1,23 @@
-"""Turns an error on one rank into the same error on all ranks, so that nothing hangs."""
+"""Collective steps that give all ranks the same result or the same error, so nothing hangs.
+
+A communicator of ``None`` means one process without MPI.
+"""
 
 from __future__ import annotations
 
 import pickle
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, TypeVar
+
+import numpy as np
+
+from rrff_fenicsx.errors import InputError
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -48,3 +56,39 @@ def _sendable(error: Exception | None) -> Exception | None:
         return pickle.loads(pickle.dumps(error))
     except Exception:
         return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def share_out(comm: MPI.Comm | None, work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """``[work(item) for item in items]`` on every rank, each item computed once. Collective."""
+    if comm is None or comm.size == 1:
+        return [work(item) for item in items]
+    with shared_errors(comm):
+        mine = [work(item) for item in items[comm.rank :: comm.size]]
+    parts = comm.allgather(mine)
+    return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
+
+
+def my_share(comm: MPI.Comm | None, items: Sequence[S]) -> Sequence[S]:
+    """This rank's part of ``items``."""
+    return items if comm is None else items[comm.rank :: comm.size]
+
+
+def sum_over_ranks(comm: MPI.Comm | None, array: np.ndarray) -> np.ndarray:
+    """Sum a contiguous array over the ranks, in place. Collective."""
+    if comm is not None and comm.size > 1:
+        from mpi4py import MPI
+
+        flat = array.ravel(order="K")
+        assert flat.size == 0 or np.shares_memory(flat, array)
+        # In pieces, because MPI allocates a second buffer of the message's size.
+        for start in range(0, flat.size, 1 << 22):
+            comm.Allreduce(MPI.IN_PLACE, flat[start : start + (1 << 22)])
+    return array
+
+
+def require_same(comm: MPI.Comm | None, value: object, what: str) -> None:
+    """Raise on every rank unless all ranks hold the same ``value``. Collective."""
+    if comm is not None and comm.size > 1:
+        values = comm.allgather(value)
+        if any(other != values[0] for other in values):
+            raise InputError(f"The ranks disagree on {what}. Pass the same on every rank.")

@@ -1,0 +1,105 @@
+"""Gives BLAS the cores that each rank really has."""
+
+from __future__ import annotations
+
+import functools
+import math
+import os
+import socket
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from threadpoolctl import ThreadpoolController
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+THREAD_VARIABLES = (
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "OMP_NUM_THREADS",
+)
+_LOCAL_RANK_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
+
+
+def cores_per_rank(comm: MPI.Comm | None = None) -> int:
+    """This rank's share of the cores that it may run on. Collective on ``comm``."""
+    host, mine = socket.gethostname(), _allowed_cores()
+    everyone = [(host, mine)] if comm is None else comm.allgather((host, mine))
+    neighbours = [cores for other, cores in everyone if other == host]
+    share = sum(1 / sum(core in cores for cores in neighbours) for core in mine)
+    # The launcher also knows the ranks outside comm, which take their part of the machine.
+    n_ranks = max(len(neighbours), _launched_on_this_host())
+    if n_ranks > len(neighbours):
+        share = min(share, (os.cpu_count() or 1) / n_ranks)
+    return max(1, int(min(share, _container_quota() / n_ranks) + 1e-9))
+
+
+@contextmanager
+def blas_threads(cores: int | None = None) -> Iterator[None]:
+    """Set BLAS to ``cores`` threads for the block, unless the user chose a number."""
+    pools = [] if _user_setting() else _pools()
+    cores = cores or _cores_of_this_process()
+    before = [pool.num_threads for pool in pools]
+    # Only ever lowered: fewer threads than cores means that the caller set a limit.
+    changed = [(pool, count) for pool, count in zip(pools, before, strict=True) if count > cores]
+    for pool, _ in changed:
+        pool.set_num_threads(cores)
+    try:
+        yield
+    finally:
+        for pool, count in changed:
+            pool.set_num_threads(count)
+
+
+@functools.cache
+def hint_at_idle_cores(cores: int) -> None:
+    """Say, once, that the user's thread setting leaves cores idle."""
+    if (setting := _user_setting()) and setting[1] < cores:
+        print(
+            f"rrff: {setting[0]}={setting[1]} leaves {cores - setting[1]} of this rank's {cores} "
+            "cores idle. Unset it, or start more ranks, to fit faster.",
+            file=sys.stderr,
+        )
+
+
+def _user_setting() -> tuple[str, int] | None:
+    for name in THREAD_VARIABLES:
+        if (value := os.environ.get(name, "").split(",")[0]).isdigit():
+            return name, int(value)
+    return None
+
+
+@functools.cache
+def _pools() -> list:
+    import scipy.linalg  # noqa: F401  (SciPy's wheel brings a BLAS of its own)
+
+    return ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+@functools.cache
+def _cores_of_this_process() -> int:
+    return cores_per_rank()
+
+
+def _allowed_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def _launched_on_this_host() -> int:
+    counts = (os.environ.get(name, "") for name in _LOCAL_RANK_VARIABLES)
+    return next((int(count) for count in counts if count.isdigit()), 1)
+
+
+def _container_quota() -> float:
+    try:
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        return int(quota) / int(period)
+    except (OSError, ValueError):
+        return math.inf
