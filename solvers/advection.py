@@ -13,11 +13,11 @@ from .recorded import RecordedInput, detail_of
 
 
 class Advection(ReferenceProblem):
-    """Maps ``v(x, 0)`` to ``v(x, t)`` after half a period of ``v_t + v_x = 0``. Collective.
+    """Maps ``v(x, 0)`` to ``v(x, t)`` after about half a period of ``v_t + v_x = 0``. Collective.
 
     Args:
         variant: The law of the inputs. 1 is a box and 2 a box beside half an ellipse, both on
-            40 points that move by exactly 20 cells. 3 is the sign of a Gaussian field on 200
+            40 points and moved by 20 of the 39 cells. 3 is the sign of a Gaussian field on 200
             points; it moves by 99.5 cells, so its record does not fix the output at a jump.
         comm: The communicator.
     """
@@ -36,7 +36,7 @@ class Advection(ReferenceProblem):
 
     def sample(self, rng: np.random.Generator) -> fem.Function:
         """Draw an initial state. Collective."""
-        x = self._grid.axis
+        x = self._grid.axis % 1  # The last node is the first one again.
         if self._variant == 3:
             start, end = self.comm.bcast(_signs(np.stack([x, x - 0.5]), rng))
             return RecordedInput(self._grid.function(start), detail=end)
@@ -49,11 +49,11 @@ class Advection(ReferenceProblem):
         return self._grid.function(self.comm.bcast(values))
 
     def solve(self, u: fem.Function) -> fem.Function:
-        """The state after half a period. Collective."""
+        """The final state. Collective."""
         self._check_input(u)
         x, values = self._grid.axis, self._grid.array(u)
         if self._variant != 3:
-            return self._grid.function(np.roll(values, len(x) // 2))
+            return self._grid.function(values[(np.arange(40) - 20) % 39])
         exact = detail_of(u)
         return self._grid.function(np.interp((x - 0.5) % 1, x, values) if exact is None else exact)
 
