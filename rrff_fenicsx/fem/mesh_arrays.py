@@ -104,10 +104,12 @@ def label_entities(entities: np.ndarray) -> np.ndarray:
 def cell_positions(mesh: Mesh) -> np.ndarray:
     """The row of ``gather_mesh(mesh).cells`` of each cell that this rank owns. Collective."""
     comm, cell_map = mesh.comm, mesh.topology.index_map(mesh.topology.dim)
-    original = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local]
-    numbered = comm.allreduce(len(original) == cell_map.size_local, MPI.LAND)
-    # A submesh has no cell numbers, but keeps its parent's node numbers.
-    keys = comm.gather(original[:, None] if numbered else np.sort(_owned_cells(mesh), axis=1))
+    try:
+        mine = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local, None]
+    except RuntimeError:
+        # A submesh has no cell numbers, but keeps its parent's node numbers.
+        mine = np.sort(_owned_cells(mesh), axis=1)
+    keys = comm.gather(mine)
     if keys is None:
         return comm.scatter(None)
     positions = np.argsort(np.lexsort(np.vstack(keys).T[::-1]))

@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx.fem import Function, FunctionSpace
 
 from rrff_fenicsx.collective import shared_errors
@@ -49,15 +50,15 @@ class Transfer:
         self._comm = max(source.comm, target.comm, key=lambda comm: comm.size)
         self._blanks: dict[np.dtype, Function] = {}
         self._probes: list[tuple[Probe, np.ndarray]] = []
-        self._same_mesh = source._cpp_object is target._cpp_object
+        same_mesh = source._cpp_object is target._cpp_object
         pairs = _part_spaces(source_space), _part_spaces(target_space)
-        self._same_parts = [V.value_shape for V in pairs[0]] == [V.value_shape for V in pairs[1]]
-        self._same_dofs = self._same_mesh and self._comm.allreduce(
+        self._same_dofs = same_mesh and self._comm.allreduce(
             _same_layout(source_space, target_space), MPI.LAND
         )
         if not self._same_dofs and any(V.ufl_element().is_quadrature for V in pairs[0]):
             raise InputError("A quadrature Function has no values between its points. Project it.")
-        if not (self._same_mesh and self._same_parts):
+        cell_by_cell = len(pairs[0]) == len(pairs[1]) and all(map(_cell_by_cell, *pairs))
+        if not (self._same_dofs or (same_mesh and cell_by_cell)):
             self._probes = [self._locate(V) for V in pairs[1]]
 
     def __call__(self, u: Function, out: Function | None = None) -> Function:
@@ -203,6 +204,16 @@ def _as_complex(u: Function) -> Function:
 def _require_whole(space: FunctionSpace) -> None:
     if len(space.component()):
         raise InputError("A sub-space has no Functions of its own. Pass V.sub(i).collapse()[0].")
+
+
+def _cell_by_cell(source: FunctionSpace, target: FunctionSpace) -> bool:
+    """Whether DOLFINx's one-mesh interpolation takes this pair, and ignores the order of cells."""
+    one, other = source.ufl_element(), target.ufl_element()
+    return (
+        source.value_shape == target.value_shape
+        and not (one.is_symmetric or other.is_symmetric or other.is_quadrature)
+        and (other.discontinuous or one.sobolev_space in (ufl.H1, other.sobolev_space))
+    )
 
 
 def _same_layout(one: FunctionSpace, other: FunctionSpace) -> bool:

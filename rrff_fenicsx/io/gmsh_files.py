@@ -111,7 +111,8 @@ def _to_arrays(contents: dict[str, Any], path: Path, notes: list[str]) -> MeshAr
     tdim = max((block.dim for block in blocks), default=0)
     if tdim == 0:
         raise InputError(f"{path} has no cells.")
-    if empty := [dim for dim in contents["unmeshed"] if dim >= tdim]:
+    empty = [dim for dim in contents["unmeshed"] if dim >= tdim]
+    if empty and any(block.groups for block in blocks):
         notes.append(
             f"{path} has no cells in {empty.count(max(empty))} of its {_ENTITY_NAMES[max(empty)]}. "
             "gmsh saves only the physical groups, unless Mesh.SaveAll is set."
