@@ -12,7 +12,26 @@ from rrff_fenicsx.checkout import map_checkout_folders
 __version__ = "0.1.0"
 
 _HOMES = {
+    "AutoRRFF": "regression.auto",
+    "KernelRidge": "regression.kernel_ridge",
+    "RRFF": "regression.rrff",
+    "add_noise": "regression.measures",
+    "conditioning": "regression.conditioning",
+    "relative_error": "regression.measures",
+    "Problem": "generation.problem",
+    "Dataset": "io.dataset",
+    "Surrogate": "surrogate",
+    "Sweep": "sweep",
+    "generate": "generation.generate",
+    "galerkin_solve": "fem.galerkin",
+    "warm_solve": "fem.warm_start",
+    "space_from_points": "fem.point_space",
     "read_mesh": "io.mesh_files",
+    "write_xdmf": "io.results",
+    "ConvergenceError": "errors",
+    "ExtrapolationWarning": "errors",
+    "InputError": "errors",
+    "NotFittedError": "errors",
 }
 __all__ = sorted(_HOMES)
 
@@ -22,6 +41,8 @@ map_checkout_folders()
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if not _HOMES[name].startswith(("regression", "errors")):
+        importlib.import_module(f"{__name__}.fem")  # Says how to get DOLFINx if it is missing.
     value = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
     globals()[name] = value
     return value

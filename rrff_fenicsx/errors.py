@@ -15,3 +15,7 @@ class ConvergenceError(RuntimeError):
 
 class ExtrapolationWarning(UserWarning):
     """An input lies far from the training data, so its prediction and error bound are unsafe."""
+
+
+class NonFiniteError(InputError):
+    """A sample has NaN or infinite values."""

@@ -1,0 +1,112 @@
+"""Makes a dataset by sharing a problem's samples among ranks."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+from rrff_fenicsx.collective import require_same, shared_errors
+from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.errors import ConvergenceError, InputError
+from rrff_fenicsx.fem.layout import check_spaces
+from rrff_fenicsx.generation.problem import Problem, Worker
+from rrff_fenicsx.generation.progress import progress_bar
+from rrff_fenicsx.generation.run import Run
+from rrff_fenicsx.generation.stores import InMemory, OnDisk
+from rrff_fenicsx.io.container import PathLike, require_writable
+from rrff_fenicsx.regression.arrays import require_number
+from rrff_fenicsx.threads import blas_threads, cores_per_rank
+
+
+def generate(
+    problem: Problem,
+    n_samples: int,
+    seed: int = 0,
+    *,
+    path: PathLike | None = None,
+    ranks_per_sample: int | None = None,
+    comm: MPI.Comm | None = None,
+    progress: bool = True,
+) -> Dataset:
+    """Draw and solve samples. Sample ``i`` depends on ``(seed, i)`` alone. Collective.
+
+    A sample whose solve raises ``ConvergenceError`` or is not finite is left out, with a warning,
+    and listed in ``dataset.metadata["failed"]``.
+
+    Args:
+        problem: Any object with ``input_space``, ``output_space``, ``sample(rng)`` and
+            ``solve(input)``. If it has ``on(comm)``, ranks solve different samples at once.
+        n_samples: How many to draw.
+        seed: A non-negative integer.
+        path: Write the dataset to this file, not to memory. An interrupted run resumes when it is
+            started again, on any number of ranks.
+        ranks_per_sample: Solve each sample on a group of this many ranks; by default one.
+        comm: For a problem that each rank has built on ``COMM_SELF`` or on its group: all the
+            ranks that share the samples. Each group gets the whole dataset.
+        progress: Whether to show a progress bar.
+
+    Returns:
+        The dataset, on the problem's spaces.
+    """
+    for name in ("input_space", "output_space", "sample", "solve"):
+        if isinstance(problem, type) or not hasattr(problem, name):
+            raise InputError(f"A problem is an object with {name}, which {problem!r} is not.")
+    check_spaces(problem.input_space, problem.output_space)
+    comm = problem.output_space.mesh.comm if comm is None else comm
+    require_same(comm, (n_samples, seed, ranks_per_sample), "n_samples, seed or ranks_per_sample")
+    require_number("n_samples", n_samples, whole=True)
+    require_number("seed", seed, whole=True, zero=True)
+    metadata = {
+        "problem": getattr(problem, "settings", type(problem).__qualname__),
+        "seed": int(seed),
+    }
+    if path is not None:
+        require_writable(path, comm)
+    with _spread(problem, ranks_per_sample) as local, blas_threads(cores_per_rank(comm)):
+        run = Run(problem, Worker(local, seed), n_samples, comm)
+        store = InMemory(run) if path is None else OnDisk(run, Path(path), metadata)
+        with progress_bar("Solving", n_samples, progress and comm.rank == 0) as show:
+            run.solve(store.add, show)
+        if not run.solved:
+            store.discard()
+            raise ConvergenceError(f"The solver failed on all {n_samples} samples.")
+        dataset = store.finish(metadata | {"failed": sorted(run.failed)})
+    if run.failed:
+        listed = ", ".join(map(str, sorted(run.failed)[:10])) + ", ..." * (len(run.failed) > 10)
+        warnings.warn(
+            f"The solver failed on {len(run.failed)} of {n_samples} samples, which are left out: "
+            f"{listed}.",
+            stacklevel=2,
+        )
+    return dataset
+
+
+@contextmanager
+def _spread(problem: Any, ranks_per_sample: int | None) -> Iterator[Problem]:
+    """The problem on this rank's group."""
+    comm = problem.output_space.mesh.comm
+    if ranks_per_sample is None:
+        ranks_per_sample = 1 if hasattr(problem, "on") else comm.size
+    require_number("ranks_per_sample", ranks_per_sample, whole=True)
+    if ranks_per_sample > comm.size:
+        raise InputError(
+            f"ranks_per_sample is {ranks_per_sample}, but there are {comm.size} ranks."
+        )
+    n_groups = comm.size // ranks_per_sample
+    if n_groups == 1:
+        yield problem
+        return
+    if not hasattr(problem, "on"):
+        raise InputError("ranks_per_sample needs a problem with an on(comm) method.")
+    group = comm.Split(comm.rank * n_groups // comm.size)
+    try:
+        with shared_errors(comm):
+            local = problem.on(group)
+        yield local
+    finally:
+        group.Free()

@@ -1,0 +1,87 @@
+"""What ``generate`` asks of a problem, and a group of ranks that solves its samples."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Protocol
+
+import numpy as np
+from dolfinx import fem
+
+from rrff_fenicsx.errors import ConvergenceError, NonFiniteError
+from rrff_fenicsx.fem.sampling import Sampler
+from rrff_fenicsx.io.journal import Batch
+
+
+class Problem(Protocol):
+    """A random input and its solution.
+
+    A problem may also have ``on(comm)``, which returns the same problem on another communicator,
+    so that ranks can solve different samples at once; ``solve_batch(inputs)``; and ``settings``,
+    a dictionary that is stored with its datasets.
+    """
+
+    @property
+    def input_space(self) -> fem.FunctionSpace | int: ...
+
+    @property
+    def output_space(self) -> fem.FunctionSpace: ...
+
+    def sample(self, rng: np.random.Generator, /) -> Any:
+        """Draw an input. Every rank is given the same generator."""
+
+    def solve(self, input: Any, /) -> fem.Function:
+        """Raises ``ConvergenceError`` on all its ranks if the solver fails."""
+
+
+class Worker:
+    """Solves samples by their index. Collective on the problem's communicator."""
+
+    def __init__(self, problem: Problem, seed: int) -> None:
+        self._problem, self._seed = problem, seed
+        self.comm = problem.output_space.mesh.comm
+        self.inputs = Sampler(problem.input_space, self.comm, "input")
+        self.outputs = Sampler(problem.output_space, self.comm, "output")
+
+    def solve(self, indices: Sequence[int]) -> Batch | None:
+        """The batch, on the group's first rank."""
+        solved, inputs, outputs = [], [], []
+        together = self._solve_together(indices)
+        for i, pair in zip(indices, together, strict=True):
+            try:
+                u = self._draw(i) if pair is None else pair[0]
+                # Read before the solve, which may change it.
+                row = self.inputs.read(u, i)
+                v = self._problem.solve(u) if pair is None else pair[1]
+                outputs.append(self._read_output(v, i))
+            except ConvergenceError:
+                continue
+            solved.append(i)
+            inputs.append(row)
+        whole = [np.empty((0, 0))] * 2
+        if solved:
+            whole = [
+                sampler.layout.gather(np.array(rows))
+                for sampler, rows in ((self.inputs, inputs), (self.outputs, outputs))
+            ]
+        if self.comm.rank:
+            return None
+        return Batch(np.array(solved, int), *whole, np.setdiff1d(indices, solved).astype(int))
+
+    def _draw(self, index: int) -> Any:
+        return self._problem.sample(np.random.default_rng([self._seed, index]))
+
+    def _read_output(self, value: Any, index: int) -> np.ndarray:
+        try:
+            return self.outputs.read(value, index)
+        except NonFiniteError as error:
+            raise ConvergenceError(str(error)) from None
+
+    def _solve_together(self, indices: Sequence[int]) -> list[Any]:
+        if len(indices) > 1 and hasattr(self._problem, "solve_batch"):
+            inputs = [self._draw(i).copy() for i in indices]
+            try:
+                return list(zip(inputs, self._problem.solve_batch(inputs), strict=True))
+            except ConvergenceError:
+                pass  # One at a time, to find which.
+        return [None] * len(indices)

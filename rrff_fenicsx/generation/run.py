@@ -1,0 +1,73 @@
+"""One run of ``generate``."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rrff_fenicsx.collective import shared_errors
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.layout import Layout, make_layout
+from rrff_fenicsx.generation.problem import Problem, Worker
+from rrff_fenicsx.io.journal import Batch
+
+_ROUND_SECONDS = 1.5
+_ROUND_VALUES = 1 << 22
+
+
+class Run:
+    """Deals the samples out in rounds, and keeps all ranks agreed on what is done."""
+
+    def __init__(self, problem: Problem, worker: Worker, n_samples: int, comm: MPI.Comm) -> None:
+        self.problem, self.worker, self.n_samples, self.comm = problem, worker, n_samples, comm
+        self.solved: list[int] = []
+        self.failed: list[int] = []
+        self.layouts: tuple[Layout, Layout] | None = None
+        leaders = comm.allgather(worker.comm.bcast(comm.rank))
+        self._n_groups = len(set(leaders))
+        self._group = sorted(set(leaders)).index(leaders[comm.rank])
+
+    def solve(self, store: Callable[[Batch | None], None], show: Callable[[int], None]) -> None:
+        pending = np.setdiff1d(np.arange(self.n_samples), self.solved + self.failed).astype(int)
+        size = 1
+        while len(pending):
+            dealt, pending = np.split(pending, [size * self._n_groups])
+            began = time.perf_counter()
+            batch = self.round(np.array_split(dealt, self._n_groups)[self._group].tolist())
+            store(batch)
+            report = ([], []) if batch is None else (batch.indices.tolist(), batch.failed.tolist())
+            reports = self.comm.allgather((*report, time.perf_counter() - began))
+            for solved, failed, _ in reports:
+                self.solved += solved
+                self.failed += failed
+            show(self.n_samples - len(pending))
+            values = 1 if self.layouts is None else sum(layout.size for layout in self.layouts)
+            in_time = size * _ROUND_SECONDS / max(seconds for _, _, seconds in reports)
+            size = max(1, int(min(4 * size, in_time, _ROUND_VALUES / values)))
+
+    def round(self, indices: list[int]) -> Batch | None:
+        with shared_errors(self.comm):
+            batch = self.worker.solve(indices) if indices else None
+        if self.layouts is None:
+            self._learn_layouts(batch)
+        return batch
+
+    def _learn_layouts(self, batch: Batch | None) -> None:
+        """Only a solved sample tells whether the values are complex."""
+        found = None
+        if batch is not None and len(batch.indices):
+            sides = self.worker.inputs.layout, self.worker.outputs.layout
+            found = [(layout.is_complex, layout.size) for layout in sides]
+        known = [facts for facts in self.comm.allgather(found) if facts]
+        if not known:
+            return
+        comm = self.problem.output_space.mesh.comm
+        inputs = make_layout(self.problem.input_space, comm, known[0][0][0])
+        outputs = make_layout(self.problem.output_space, comm, known[0][1][0])
+        if any([size for _, size in facts] != [inputs.size, outputs.size] for facts in known):
+            raise InputError("The groups of ranks built problems of different sizes.")
+        self.layouts = inputs, outputs

@@ -1,0 +1,59 @@
+"""Fits any regressor to reduced coordinates, with held-out predictions."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from rrff_fenicsx.collective import on_root
+from rrff_fenicsx.regression.auto import AutoRRFF
+from rrff_fenicsx.regression.kernel_ridge import KernelRidge
+from rrff_fenicsx.regression.rrff import RRFF
+from rrff_fenicsx.regression.tuning import Tuned, constant_fit
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+
+@dataclass
+class Foreign:
+    """Another library's fitted regressor."""
+
+    regressor: Any
+
+    def predict(self, Z: np.ndarray) -> np.ndarray:
+        return np.reshape(self.regressor.predict(Z), (len(Z), -1))
+
+
+def fit_coordinates(
+    regressor: Any, Z: np.ndarray, Y: np.ndarray, parameters: bool, comm: MPI.Comm | None
+) -> Tuned:
+    """Collective. The regressor itself is left as it was."""
+    if isinstance(regressor, AutoRRFF):
+        return regressor._tune(Z, Y, parameters, comm)
+    if not (Z.any() and Y.any()):
+        return constant_fit(Z, Y)
+    order = np.random.default_rng(0).permutation(len(Z))
+    held, rest = np.split(order, [min(1000, max(1, len(Z) // 5))])
+    predictions = fit_model(regressor, Z[rest], Y[rest], comm).predict(Z[held])
+    return Tuned(fit_model(regressor, Z, Y, comm), held, predictions)
+
+
+def fit_model(regressor: Any, Z: np.ndarray, Y: np.ndarray, comm: MPI.Comm | None) -> Any:
+    """Collective."""
+    if not isinstance(regressor, RRFF | KernelRidge):
+
+        def fit_copy() -> Foreign:
+            fitted = copy.deepcopy(regressor)
+            fitted.fit(Z, Y)
+            return Foreign(fitted)
+
+        return on_root(comm, fit_copy)
+    fitted = type(regressor)(**regressor.get_params())
+    fitted._fit(Z, Y, comm)
+    # Predictions are in double precision, so that they do not depend on the number of ranks.
+    fitted._expansion.weights = np.ascontiguousarray(fitted._expansion.weights, dtype=float)
+    return fitted._expansion

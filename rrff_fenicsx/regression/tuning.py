@@ -1,0 +1,244 @@
+"""Fits reduced coordinates with everything chosen from the data."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from rrff_fenicsx.collective import on_root, share_out
+from rrff_fenicsx.memory import available_bytes
+from rrff_fenicsx.regression.expansion import Expansion
+from rrff_fenicsx.regression.kernels import KernelTerms
+from rrff_fenicsx.regression.leave_one_out import (
+    PENALTIES,
+    Spectrum,
+    best_penalties,
+    kernel_spectrum,
+    mean_norm,
+)
+from rrff_fenicsx.regression.metric import Frame
+from rrff_fenicsx.regression.recipe import Recipe, choose_recipe, replay
+from rrff_fenicsx.regression.search import Settings
+from rrff_fenicsx.regression.solves import (
+    Solution,
+    embed,
+    solve_cholesky,
+    solve_features,
+    solve_spectral,
+)
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+SPECTRAL_LIMIT = 2500
+_CHOLESKY_LIMIT = 12_000
+_HELD_ROWS = 1500
+
+
+@dataclass
+class Tuned:
+    """A fitted model, with what it takes to judge it and to solve it again.
+
+    Attributes:
+        model: Predicts the leading output coordinates; the rest cannot be predicted.
+        held: Rows for which ``held_predictions`` were made without their own output.
+        held_predictions: ``(len(held), r)``.
+        settings: The kernel, if it was tuned here.
+        penalties: One an output coordinate.
+        stage_errors: Validation error in the plain frame and after each round of learning the
+            metric, relative to the outputs' spread.
+    """
+
+    model: Expansion
+    held: np.ndarray
+    held_predictions: np.ndarray
+    settings: Settings | None = None
+    penalties: np.ndarray | None = None
+    stage_errors: np.ndarray | None = None
+
+
+def tune(
+    Z: np.ndarray,
+    Y: np.ndarray,
+    *,
+    parameters: bool,
+    rounds: int,
+    n_features: int,
+    seed: int,
+    comm: MPI.Comm | None = None,
+) -> Tuned:
+    """Fit centred coordinates, the same on all ranks. Collective.
+
+    Args:
+        Z: Inputs ``(M, d)``: standardised parameters, or POD coordinates, largest first.
+        Y: Outputs ``(M, r)``, largest first.
+        parameters: Whether Z holds parameters.
+        rounds: The most rounds of learning the metric.
+        n_features: The number of random features, where they are used.
+        seed: Seeds the folds and the features.
+        comm: Its ranks share the work out.
+    """
+    M = len(Z)
+    if not (Z.any() and Y.any()):
+        return constant_fit(Z, Y)
+    order = np.random.default_rng(seed).permutation(M)
+    z_scale, y_scale = np.linalg.norm(Z) / np.sqrt(M), np.linalg.norm(Y) / np.sqrt(M)
+    Z, Y = Z[order], Y[order]
+    if not parameters:
+        Z /= z_scale
+    Y /= y_scale
+    if M <= SPECTRAL_LIMIT:
+        folds = np.array_split(np.arange(M), min(M, 5 if M <= 200 else 3))
+    else:
+        folds = [np.arange(M - min(_HELD_ROWS, M // 3), M)]
+    recipe, frame = choose_recipe(Z, Y, folds, parameters=parameters, rounds=rounds, comm=comm)
+    if M <= SPECTRAL_LIMIT:
+        solution = _solve_few(Z, Y, recipe, frame, folds, comm)
+    else:
+        solution = _solve_many(Z, Y, recipe, frame, folds[0], n_features, seed, comm)
+    held = slice(M - len(solution.residuals), M)
+    model = _rescaled(solution.model, 1 if parameters else z_scale, y_scale)
+    errors = np.array([tuned.error for _, tuned in recipe.stages])
+    residuals = solution.residuals * y_scale
+    return _trimmed(
+        Tuned(
+            model,
+            order[held],
+            Y[held] * y_scale - residuals,
+            recipe.settings,
+            solution.penalties,
+            errors,
+        ),
+        residuals,
+    )
+
+
+def solve_again(
+    model: Expansion,
+    settings: Settings,
+    penalties: np.ndarray,
+    Z: np.ndarray,
+    Y: np.ndarray,
+    seed: int,
+    comm: MPI.Comm | None,
+) -> Expansion:
+    """Fit other data, which may have more outputs, with the same metric and kernel. Collective."""
+    metric, terms = np.asarray(model.metric), model.terms
+    if len(Z) <= SPECTRAL_LIMIT:
+        penalties = np.pad(penalties, (0, Y.shape[1]), mode="edge")[: Y.shape[1]]
+        return on_root(comm, lambda: solve_spectral(Z, Y, metric, settings, penalties).model)
+    if terms.radial and on_root(comm, lambda: len(Z) <= _cholesky_limit()):
+        penalty = float(np.median(penalties[:8]))
+        return on_root(comm, lambda: solve_cholesky(Z, Y, metric, settings, penalty).model)
+    size = 4096 if terms.radial else len(terms)
+    held = min(_HELD_ROWS, len(Z))
+    fit = solve_features(Z, Y, metric, settings, n_features=size, n_held=held, seed=seed, comm=comm)
+    return fit[0].model
+
+
+def constant_fit(Z: np.ndarray, Y: np.ndarray) -> Tuned:
+    """Predict the mean, which is all that constant inputs or outputs allow."""
+    model = Expansion(np.zeros(0), np.zeros((0, 1)), KernelTerms(np.zeros((1, 1)), 1), Y[:1, :0])
+    return Tuned(model, np.arange(len(Z)), Y[:, :0])
+
+
+def _solve_few(
+    Z: np.ndarray,
+    Y: np.ndarray,
+    recipe: Recipe,
+    frame: Frame,
+    folds: list[np.ndarray],
+    comm: MPI.Comm | None,
+) -> Solution:
+    settings = recipe.settings
+    if not recipe.learns:
+        return on_root(comm, lambda: solve_spectral(Z, Y, replay(recipe, frame, Z, Y), settings))
+
+    # A learned metric has seen the outputs, so each fold is judged under one learned without it.
+    def cross_fit(fold: np.ndarray | None) -> tuple[Spectrum, np.ndarray] | np.ndarray:
+        metric = replay(recipe, frame, Z, Y, fold)
+        if fold is None:
+            return metric
+        spectrum = kernel_spectrum(settings.gram(embed(Z, metric)), Y, fold)[0]
+        return spectrum, spectrum.losses(PENALTIES)
+
+    *judged, metric = share_out(comm, cross_fit, [*folds, None])
+
+    def finish() -> Solution:
+        penalties = best_penalties(sum(losses for _, losses in judged), PENALTIES)
+        residuals = np.vstack([spectrum.residuals(penalties) for spectrum, _ in judged])
+        # A few scales cannot overfit enough to mislead the choice of penalties.
+        given = penalties if len(recipe.stages) > 1 else None
+        solution = solve_spectral(Z, Y, np.asarray(metric), settings, given)
+        return solution._replace(residuals=residuals)
+
+    return on_root(comm, finish)
+
+
+def _solve_many(
+    Z: np.ndarray,
+    Y: np.ndarray,
+    recipe: Recipe,
+    frame: Frame,
+    fold: np.ndarray,
+    n_features: int,
+    seed: int,
+    comm: MPI.Comm | None,
+) -> Solution:
+    settings, tuned = recipe.stages[-1]
+    metric = on_root(comm, lambda: replay(recipe, frame, Z, Y, fold))
+    features, fewer = solve_features(
+        Z,
+        Y,
+        metric,
+        settings,
+        n_features=n_features,
+        n_held=len(fold),
+        seed=seed,
+        comm=comm,
+        rival=n_features // 2,
+    )
+
+    def exact_if_better() -> Solution:
+        error = mean_norm(features.residuals)
+        rows = slice(-_cholesky_limit(), None)
+        # If half the features do as well, more of them, or their limit, cannot do much better.
+        if mean_norm(fewer) < 1.02 * error or _cholesky_limit() < max(n_features, len(fold)):
+            return features
+        exact = solve_cholesky(Z[rows], Y[rows], metric, settings, tuned.penalty, len(fold))
+        return exact if mean_norm(exact.residuals) < error else features
+
+    return on_root(comm, exact_if_better)
+
+
+def _cholesky_limit() -> int:
+    return min(_CHOLESKY_LIMIT, int(np.sqrt(max(available_bytes(), 0) / 16)))
+
+
+def _rescaled(model: Expansion, z_scale: float, y_scale: float) -> Expansion:
+    metric = np.asarray(model.metric)
+    used = int(np.flatnonzero(metric.any(axis=1))[-1]) + 1
+    return replace(
+        model,
+        centre=model.centre[:used],
+        metric=metric[:used] / z_scale,
+        weights=model.weights * y_scale,
+        linear=None if model.linear is None else model.linear * y_scale,
+        offset=None if model.offset is None else model.offset * y_scale,
+    )
+
+
+def _trimmed(tuned: Tuned, residuals: np.ndarray) -> Tuned:
+    """Drop the trailing outputs that cost prediction time and add no accuracy."""
+    misses = np.sum(residuals**2, axis=0)
+    gains = np.sum((tuned.held_predictions + residuals) ** 2, axis=0) - misses
+    lost = np.append(np.cumsum(gains[::-1])[::-1], 0)
+    typical = len(residuals) * mean_norm(residuals) ** 2
+    count = int(np.argmax(lost <= lost.min() + 0.002 * typical))
+    return replace(
+        tuned,
+        model=tuned.model.leading_outputs(count),
+        held_predictions=tuned.held_predictions[:, :count].copy(),
+    )
