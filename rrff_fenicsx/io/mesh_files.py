@@ -16,9 +16,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.io.gmsh_files import mesh_geo, read_msh
 from rrff_fenicsx.io.paths import existing_file
-from rrff_fenicsx.io.xdmf_reader import XdmfReader
-
-XDMF_SUFFIXES = (".xdmf", ".xmf")
+from rrff_fenicsx.io.xdmf_reader import XDMF_SUFFIXES, XdmfReader
 
 
 def read_mesh(

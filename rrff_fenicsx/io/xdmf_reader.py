@@ -40,6 +40,7 @@ _CELLS = {name.lower(): cell for cell, name in TOPOLOGY_TYPES.items()} | {
     "tet_10": ("tetrahedron", 2),
     "hex_27": ("hexahedron", 2),
 }
+XDMF_SUFFIXES = (".xdmf", ".xmf")
 _INCLUDE = "{*}include"
 
 

@@ -25,7 +25,7 @@ from rrff_fenicsx.fem.nodal_values import Nodes, natural_degree
 from rrff_fenicsx.fem.probe import parts
 from rrff_fenicsx.fem.transfer import require_in_space
 from rrff_fenicsx.io.paths import staging_folder, writing
-from rrff_fenicsx.io.xdmf_reader import TOPOLOGY_TYPES
+from rrff_fenicsx.io.xdmf_reader import TOPOLOGY_TYPES, XDMF_SUFFIXES
 
 _MARK = "xdmf_data"
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -62,7 +62,7 @@ def write_xdmf(
         InputError: The path cannot be written, or the steps do not match each other or the times.
     """
     path = Path(path)
-    if path.suffix.lower() not in (".xdmf", ".xmf"):
+    if path.suffix.lower() not in XDMF_SUFFIXES:
         raise InputError(f"The name of an XDMF file must end in .xdmf, unlike {path}.")
     steps = _steps(functions, times)
     first = next(steps, (None, []))
