@@ -10,13 +10,12 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.petsc import LinearProblem
 
 from rrff_fenicsx.fem.random_fields import GaussianField
 
+from .algebra import LinearProblem, check_solution, configured, definite_options
 from .base import ReferenceProblem, copy_values, require_choice, require_count, require_positive
 from .domain import Domain, MeshSource
-from .linear import check_solution, configured, definite_options
 
 if TYPE_CHECKING:
     from .darcy_paper import PaperDarcy

@@ -11,7 +11,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.petsc import LinearProblem, assemble_matrix, assemble_vector
+from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from dolfinx.mesh import create_submesh, meshtags
 from petsc4py import PETSc
 
@@ -19,10 +19,10 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.arguments import owned_size
 from rrff_fenicsx.fem.random_fields import GaussianField
 
+from .algebra import LinearProblem, check_solution, configured, definite_options
 from .base import ReferenceProblem, copy_values, require_choice, require_count
 from .domain import Domain, MeshSource
 from .grid import Grid
-from .linear import check_solution, configured, definite_options
 
 if TYPE_CHECKING:
     from .elasticity_paper import PaperElasticity

@@ -7,15 +7,14 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.petsc import LinearProblem
 from dolfinx.mesh import CellType, create_unit_square, meshtags
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.random_fields import GaussianField
 
+from .algebra import LinearProblem, check_solution, configured, direct_options
 from .base import ReferenceProblem, copy_values, require_count, require_positive
 from .domain import Domain, MeshSource
-from .linear import check_solution, configured, direct_options
 
 _RAMP = 0.01  # The flux rises over this fraction of its boundary: one cell of the benchmark.
 

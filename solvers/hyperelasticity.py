@@ -7,14 +7,13 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
-from dolfinx.fem.petsc import NonlinearProblem
 
 from rrff_fenicsx.errors import ConvergenceError, InputError
 from rrff_fenicsx.fem.random_fields import GaussianField, bounding_box
 
+from .algebra import NonlinearProblem, configured, direct_options
 from .base import ReferenceProblem, copy_values, require_count, require_positive
 from .domain import Domain, MeshSource
-from .linear import configured, direct_options
 
 _MOST_NEWTON_STEPS = 20
 _SMALLEST_LOAD_STEP = 2.0**-10
@@ -79,7 +78,11 @@ class Hyperelasticity(ReferenceProblem):
         low, high = bounding_box(domain.mesh)
         sides = (high - low)[:dim]
         self._unit = sides[-1] ** 2 / sides[0] ** 3
-        self.atol = float(1e-8 * self._unit * sides.prod())  # Of a unit force's total.
+        nodes = V.dofmap.index_map.size_global
+        spacing = (sides.prod() / nodes) ** (1 / dim)
+        rounding = 20 * np.finfo(float).eps * sides.max() * spacing ** (dim - 2) * np.sqrt(nodes)
+        # A fraction of a unit force's total, unless a slender body puts that out of reach.
+        self.atol = float(max(1e-8 * self._unit * sides.prod(), rounding))
         self.iterations = 0
 
         lame = np.array([0.5, poisson / (1 - 2 * poisson)]) / (1 + poisson)
@@ -101,7 +104,7 @@ class Hyperelasticity(ReferenceProblem):
                     "snes_rtol": 0.0,
                     "snes_stol": 0.0,
                     "snes_max_it": _MOST_NEWTON_STEPS,
-                    "snes_divergence_tolerance": -3,  # Unlimited: good steps can raise the residual.
+                    "snes_divergence_tolerance": -3,  # None: good steps can raise the residual.
                     **direct_options(),
                 },
             ),

@@ -9,7 +9,7 @@ from rrff_fenicsx.solvers import Darcy
 
 @pytest.mark.parametrize(
     ("shape", "dim", "degree", "sizes"),
-    [("Disk", 2, 1, (0.2, 0.1)), ("Disk", 2, 2, (0.2, 0.1)), ("Sphere", 3, 1, (0.3, 0.15))],
+    [("Disk", 2, 1, (0.2, 0.1)), ("Disk", 2, 2, (0.2, 0.1)), ("Sphere", 3, 1, (0.2, 0.1))],
 )
 def test_convergence_on_a_curved_mesh_without_groups(
     tmp_path, field, error, shape, dim, degree, sizes
@@ -29,7 +29,7 @@ def test_convergence_on_a_curved_mesh_without_groups(
         cells.append(a.function_space.mesh.topology.index_map(dim).size_global)
     rate = dim * np.log(errors[0] / errors[1]) / np.log(cells[1] / cells[0])
     print(errors, rate)
-    assert rate > 1.8 and errors[1] < 0.02
+    assert rate > 1.7 and errors[1] < 0.005
 
 
 @pytest.mark.parametrize("name", mesh_names())

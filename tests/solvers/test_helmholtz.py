@@ -23,5 +23,8 @@ def test_the_published_pairs(reference_data, field, error):
     V, rng = problem.input_space, np.random.default_rng(0)
     for c, v in zip(data["x"], data["y"], strict=True):
         assert error(problem.solve(field(V, c)), field(problem.output_space, v)) < 1e-3
-    ours = np.std([problem.sample(rng).x.array for _ in range(100)])
-    assert ours == pytest.approx(data["x"].std(), rel=0.25)
+    # The published speeds use the same 100 modes.
+    ours = np.arctanh([problem.sample(rng).x.array - 20 for _ in range(110)]).T
+    theirs = np.arctanh(field(V, data["x"][0]).x.array - 20)
+    weights, _, rank, _ = np.linalg.lstsq(ours, theirs, rcond=1e-9)
+    assert rank == 100 and np.abs(ours @ weights - theirs).max() < 1e-6

@@ -1,5 +1,6 @@
 """What every bundled problem promises."""
 
+import gc
 import json
 
 from mpi4py import MPI
@@ -97,6 +98,17 @@ def test_groups_of_ranks(comm):
     shared, alone = problem.on(group), problem.on(MPI.COMM_SELF)
     assert shared.comm.size == group.size
     assert_same_field(shared.solve(shared.sample(rng())), alone.solve(alone.sample(rng())))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["darcy", "hyperelasticity"])
+def test_ranks_may_drop_a_problem_at_different_moments(comm, name):
+    problem = PROBLEMS[name]()
+    problem.solve(problem.sample(rng()))
+    if comm.rank == 0:
+        del problem
+        gc.collect()
+    assert comm.allreduce(1) == comm.size
 
 
 @pytest.mark.parametrize("name", solvers.__all__)

@@ -1,4 +1,4 @@
-"""PETSc settings for the linear systems of the bundled problems, and the check of each solve."""
+"""How the bundled problems set up PETSc's solvers, and check what those return."""
 
 from __future__ import annotations
 
@@ -9,13 +9,32 @@ from mpi4py import MPI  # noqa: F401  (must load before PETSc)
 
 import numpy as np
 from dolfinx import fem
-from dolfinx.fem.petsc import LinearProblem
+from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rrff_fenicsx.errors import ConvergenceError
 
 MULTIGRID = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10, "ksp_max_it": 1000}
 _LARGEST_DIRECT_RESIDUAL = 1e-6
+
+
+class _DeferredDestruction:
+    """Leaves a problem's PETSc objects to petsc4py, which destroys them when all ranks agree.
+
+    DOLFINx destroys them at once. That is collective, so it hangs when Python's cycle collector
+    finds the problem on one rank first, as it can after a caught exception.
+    """
+
+    def __del__(self) -> None:
+        pass
+
+
+class LinearProblem(_DeferredDestruction, petsc.LinearProblem):
+    """DOLFINx's LinearProblem, safe to drop at different moments on different ranks."""
+
+
+class NonlinearProblem(_DeferredDestruction, petsc.NonlinearProblem):
+    """DOLFINx's NonlinearProblem, safe to drop at different moments on different ranks."""
 
 
 def direct_options() -> dict[str, Any]:
