@@ -15,8 +15,9 @@ import gmsh
 def _mesh_script(path: str, size_factor: float) -> None:
     # Unlike gmsh.open, this does not also run a neighbouring .opt file.
     gmsh.parser.parse(path)
-    gmsh.model.geo.synchronize()
+    # In this order, because the built-in kernel holds the physical groups of both.
     gmsh.model.occ.synchronize()
+    gmsh.model.geo.synchronize()
     dim = gmsh.model.getDimension()
     if dim < 1:
         raise ValueError("it defines no curve, surface or volume")

@@ -37,12 +37,17 @@ class Layout(NamedTuple):
 
 def layouts(shape: Shape, n_points: int, samples_axis: SamplesAxis | None) -> list[Layout]:
     """The likeliest readings of ``shape`` that have ``n_points`` points: none, one or several."""
-    ends: list[SamplesAxis] = [samples_axis] if samples_axis else ["first", "last"]
     # Components come last (as NumPy users have them) or first (PyTorch's channels).
-    usual = [(end, False) for end in ends] + [("first", True)] * ("first" in ends)
-    for tier in (usual, [("last", True)] * ("last" in ends), [(None, False)]):
+    tiers: list[list[tuple[SamplesAxis | None, bool]]] = [
+        [("first", False), ("last", False), ("first", True)],
+        [("last", True)],
+        [(None, False)],
+    ]
+    for tier in tiers:
         found: dict[SamplesAxis | None, Layout] = {}
         for end, components_first in tier:
+            if samples_axis and end and end != samples_axis:
+                continue
             rest = _without_samples(shape, end)
             for count in range(min(3, len(rest))):
                 cut = count if components_first else len(rest) - count

@@ -218,12 +218,12 @@ def _flattening(
     elif points is not None and points.grid == grid:
         return "C"
     elif points is not None and given is None:
-        c, fortran = (layout.is_grid(points.coordinates, grid, order) for order in "CF")
-        if c != fortran:
+        c = layout.is_grid(points.coordinates, grid, "C")
+        if c != layout.is_grid(points.coordinates, grid, "F"):
             return "C" if c else "F"
     if given is None and matlab:
         raise InputError(
-            f"Of {name} and its points, one is a grid and one is flat, and MATLAB and NumPy flatten "
-            "grids differently. Pass --grid-order fortran for MATLAB's A(:), or --grid-order c."
+            f"Of {name} and its points, one is a grid and one is flat, and MATLAB and NumPy "
+            "flatten differently. Pass --grid-order fortran for MATLAB's A(:), or --grid-order c."
         )
     return "F" if given == "fortran" else "C"

@@ -184,10 +184,9 @@ def _read(
             degree, values = mesh_matching.by_number(arrays, values, sites)
     if arrays is not None:
         content = f"{arrays.cell_type} {arrays.points.shape}".encode()
-        digest = hashlib.sha256(content + arrays.points.tobytes() + arrays.cells.tobytes())
-    domain = _Domain(
-        len(values), values.shape[2:], coordinates, digest and digest.hexdigest(), degree
-    )
+        content += arrays.points.tobytes() + arrays.cells.tobytes()
+        digest = hashlib.sha256(content).hexdigest()
+    domain = _Domain(len(values), values.shape[2:], coordinates, digest, degree)
     return values, arrays, domain
 
 

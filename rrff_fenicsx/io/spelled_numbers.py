@@ -8,7 +8,7 @@ from rrff_fenicsx.errors import InputError
 
 Decimal = Literal["point", "comma"]
 
-_MISSING = {"", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "#div/0!", "#num!", "#value!"}
+_MISSING = {"", "na", "n/a", "#n/a", "#nv", "null", "none", "#div/0!", "#num!", "#value!"}
 _SIGNS = str.maketrans("\u2212\u2013", "--")
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\xa0\u202f\u2009]\d{3})+(?:[.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
@@ -32,6 +32,9 @@ def parse_number(cell: str, decimal: Decimal) -> float | complex | None:
     try:
         return float(text)
     except ValueError:
+        # complex() would take an accountant's negative, (2.5), for a positive number.
+        if not text.rstrip(")").endswith(("i", "j")):
+            return None
         try:
             return complex(re.sub(r"i(\)?)$", r"j\1", re.sub(r" *([+-]) *", r"\1", text)))
         except ValueError:

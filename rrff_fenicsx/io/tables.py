@@ -1,6 +1,7 @@
 """Reads a table of numbers from CSV, TSV or plain text, as people save it."""
 
 import csv
+import itertools
 import re
 from dataclasses import dataclass
 from pathlib import Path
@@ -18,7 +19,7 @@ _INDEX_NAME = re.compile(
 )
 _TIME_NAME = re.compile(r"(?:t|time|step|timestep)(?: ?[(\[].*)?")
 _COORDINATE_NAME = re.compile(r"([xyz])(?:[ _-]?coord\w*)?(?: ?[(\[].*)?|(?:points|coords):([012])")
-_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?(?:[,;\t]|$))|%|//)+\s*")
+_COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?(?:[,;\t]|$))|%|//|```)+\s*")
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
 
 
@@ -118,6 +119,10 @@ def read_table(path: Path, options: TextOptions) -> Table:
     above = [_Row(i, _split(line, delimiter)) for i, line in comments if i < rows[start].line]
     above, rows = sorted(above + rows[:start]), rows[start:]
     width = max(_filled_width(row.cells) for row in rows)
+    if above and all(len(row.cells) >= _filled_width(above[-1].cells) for row in rows):
+        width = max(width, _filled_width(above[-1].cells))  # A headed column may be empty.
+    if above and len(above[-1].cells) == width - 1 and (labelled or _numbered(rows)):
+        above[-1].cells.insert(0, "")  # R leaves out the heading of its row names.
     names = _header(above, width)
     if names is None and len(rows) > 1 and _numeric_header(rows, options.header, path):
         names, rows = rows[0].cells[:width], rows[1:]
@@ -196,14 +201,19 @@ def _header(above: list[_Row], width: int) -> list[str] | None:
     """The last row over the data that is as wide, or an earlier one that names coordinates."""
     wide = [row.cells for row in above if _filled_width(row.cells) == width]
     named = [cells for cells in wide if any(_COORDINATE_NAME.fullmatch(c.lower()) for c in cells)]
-    return (named or wide)[-1] if wide else None
+    if wide:
+        return (named or wide)[-1]
+    # Coordinates must not pass for samples because the other headings are missing or spaced.
+    words = " ".join(above[-1].cells).lower().split() if above else []
+    axes = list(itertools.takewhile(_COORDINATE_NAME.fullmatch, words))[:width]
+    return axes + [str(i + 1) for i in range(len(axes), width)] if axes else None
 
 
 def _numeric_header(rows: list[_Row], given: bool | None, path: Path) -> bool:
     """Whether the first row only numbers the columns, as pandas does."""
     cells = rows[0].cells[: _filled_width(rows[0].cells)]
     cornered = len(cells) > 1 and not is_number(cells[0] or "corner")
-    if cornered and not cells[0] and _counts([parse_number(r.cells[0], "point") for r in rows[1:]]):
+    if cornered and not cells[0] and _numbered(rows[1:]):
         return True
     numbers = cells[cornered:]
     if not all(cell.isdecimal() for cell in numbers):
@@ -226,6 +236,10 @@ def _numeric_header(rows: list[_Row], given: bool | None, path: Path) -> bool:
             "header. Pass --header to skip it, or --no-header to keep it."
         )
     return given
+
+
+def _numbered(rows: list[_Row]) -> bool:
+    return _counts([parse_number(row.cells[0], "point") for row in rows])
 
 
 def _counts(column: np.ndarray | list) -> bool:

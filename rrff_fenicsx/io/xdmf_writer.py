@@ -30,12 +30,10 @@ from rrff_fenicsx.io.xdmf_reader import TOPOLOGY_TYPES, XDMF_SUFFIXES
 _MARK = "xdmf_data"
 _NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
 
-Step = Function | Sequence[Function]
-
 
 def write_xdmf(
     path: str | os.PathLike[str],
-    functions: Function | Iterable[Step],
+    functions: Function | Iterable[Function | Sequence[Function]],
     *,
     times: Iterable[float] | None = None,
 ) -> list[Path]:
@@ -128,7 +126,7 @@ def _mesh(u: Function) -> Mesh:
 
 
 def _steps(
-    functions: Function | Iterable[Step], times: Iterable[float] | None
+    functions: Function | Iterable[Function | Sequence[Function]], times: Iterable[float] | None
 ) -> Iterator[tuple[float | None, list[Function]]]:
     # A Function is iterable too, over its UFL components.
     items = [functions] if isinstance(functions, Function) else functions

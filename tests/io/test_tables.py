@@ -49,11 +49,31 @@ def test_every_dialect_gives_the_same_numbers(
         "Title;;\n1.234,5;\u22122\n3;0,04\n",
         "1\xa0234,5\t-2\n3\t0,04\n",
         "  1.2345D+03  -2.0d0\n  3  4.0E-2\n",
+        '"a" "b"\n"p" 1234.5 -2\n"q" 3 0.04\n',
+        "a,b\n-,[m]\n1234.5,-2\n3,0.04\n",
         "a,b\nPa,m\n1234.5,-2\n3,0.04\n",
     ],
 )
 def test_as_people_save_it(text):
     assert read(text).tolist() == [[1234.5, -2], [3, 0.04]]
+
+
+@pytest.mark.parametrize(
+    ("text", "columns"),
+    [
+        ("% X  Y  u (m) @ t=0\n.1 .2 .3\n.4 .5 .6", [0, 1]),
+        ("# x y u\n.1,.2,.3\n.4,.5,.6", [0, 1]),
+        ("u,x\n1,.1,.2\n2,.3,.4\n3,.5,.6", [2]),
+        ("y,u\n.1,.2\n.3,.4", []),
+    ],
+)
+def test_coordinates_under_an_uneven_header(tmp_path, text, columns):
+    (tmp_path / "t.csv").write_text(text)
+    assert read_table(tmp_path / "t.csv", TextOptions()).coordinate_columns() == columns
+
+
+def test_an_empty_column_under_a_heading_is_missing_data():
+    np.testing.assert_array_equal(read("a,b,c\n.1,.2,\n.3,.4,")[:, 2], [np.nan, np.nan])
 
 
 def test_complex_and_missing_numbers():
@@ -92,6 +112,7 @@ def test_ambiguity_names_the_option_that_settles_it(text, message, option, expec
         ("1.5x,2,3\n4,5,6\n7,8,9", "line 1, column 1"),
         ("1.5;2\n4,5;6", "line 2, column 1"),
         ("1.5,2\n4,6\n3,1\nTotal,9", "'Total'"),
+        ("1.5,2\n4,(6.5)", r"'\(6.5\)'"),
         ("a,b\n", "no rows of numbers"),
         ("\x00\x01\x02\x03\x04", "not an .npy"),
     ],
