@@ -33,6 +33,7 @@ class Darcy(ReferenceProblem):
         permeability: For a Gaussian field ``g``, "two-valued" is 12 where ``g >= 0`` and 3
             elsewhere, and "log-normal" is ``exp(g)``.
         log_std: The standard deviation of ``g``.
+        smoothness: ``g`` has a covariance proportional to ``(-lap + 9)^-smoothness``.
         petsc_options: Replace the default solver, which is a factorisation, or conjugate
             gradients with algebraic multigrid on all but small 3D meshes.
         comm: The communicator: by default that of a given mesh, or else COMM_WORLD.
@@ -46,12 +47,13 @@ class Darcy(ReferenceProblem):
         degree: int = 1,
         permeability: str = "two-valued",
         log_std: float = 1.0,
+        smoothness: float = 2.0,
         petsc_options: Mapping[str, Any] | None = None,
         comm: MPI.Comm | None = None,
     ) -> None:
         require_count(1, degree=degree)
         require_choice("permeability", permeability, ("two-valued", "log-normal"))
-        require_positive(log_std=log_std)
+        require_positive(log_std=log_std, smoothness=smoothness)
         domain = Domain(mesh, size_factor, comm)
         options = None if petsc_options is None else dict(petsc_options)
         super().__init__(
@@ -60,11 +62,12 @@ class Darcy(ReferenceProblem):
             degree=degree,
             permeability=permeability,
             log_std=log_std,
+            smoothness=smoothness,
             petsc_options=options,
         )
         self.input_space = fem.functionspace(domain.mesh, ("Lagrange", 1))
         self.output_space = V = fem.functionspace(domain.mesh, ("Lagrange", degree))
-        self._field = GaussianField(self.input_space, std=log_std)
+        self._field = GaussianField(self.input_space, power=smoothness, std=log_std)
         self._two_valued = permeability == "two-valued"
 
         boundary = fem.locate_dofs_topological(V, domain.dim - 1, domain.boundary)

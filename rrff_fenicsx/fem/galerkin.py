@@ -24,6 +24,7 @@ from rrff_fenicsx.fem.systems import System
 
 _TOLERANCE = 1e-8  # On the projected residual, relative to the residual of the guess.
 _MOST_REFINEMENTS = 4
+_BLOCK = 64
 
 
 class ReducedBasis:
@@ -107,7 +108,26 @@ class ReducedBasis:
             outer = rows[:, self._neighbours]
             edge = np.flatnonzero(np.diff(outer.indptr))
             product[edge] += outer[edge] @ self._neighbour_rows.astype(columns.dtype)
-        return scale * self._sum((columns.conj().T @ product).astype(self._columns.dtype))
+        reduced = self._gram(columns, product, guess_symmetry=columns is self._single)
+        return scale * reduced.astype(self._columns.dtype)
+
+    def _gram(self, left: np.ndarray, right: np.ndarray, *, guess_symmetry: bool) -> np.ndarray:
+        """``left* right``, of which half is skipped if its first block is Hermitian.
+
+        That guess is safe, because refinement fails when it is wrong.
+        """
+        gram = np.zeros((len(self), len(self)), left.dtype)
+        first = self._sum(left[:, :_BLOCK].conj().T @ right)
+        corner = first[:, :_BLOCK]
+        hermitian = guess_symmetry and (
+            np.linalg.norm(corner - corner.conj().T) <= 1e-4 * np.linalg.norm(corner)
+        )
+        for i in range(_BLOCK, len(self), _BLOCK):
+            j = i if hermitian else 0
+            gram[i : i + _BLOCK, j:] = left[:, i : i + _BLOCK].conj().T @ right[:, j:]
+        gram = self._sum(gram)
+        gram[:_BLOCK] = first
+        return np.triu(gram) + np.triu(gram, 1).conj().T if hermitian else gram
 
     def _fetch(self, matrix: PETSc.Mat, neighbours: np.ndarray) -> None:
         """Keep the rows of the basis that other ranks own and this rank's equations touch."""

@@ -256,10 +256,11 @@ def test_bare_solvers(V, build):
 def test_bad_arguments_raise_on_every_rank(V, comm):
     problem = linear(V)
     twin = fem.functionspace(mesh.create_unit_square(comm, 14, 14), ("Lagrange", 1))
+    valid = fem.Function(V)
     for guess, message in [
         (fem.Function(twin), "another mesh"),
         (fem.Function(fem.functionspace(V.mesh, ("Lagrange", 2))), "element"),
-        (np.zeros(3) if comm.rank == 0 else fem.Function(V), "ndarray"),
+        (np.zeros(3) if comm.rank == 0 else valid, "ndarray"),
     ]:
         with pytest.raises(InputError, match=message):
             warm_solve(problem, guess)
@@ -276,20 +277,25 @@ def test_bad_arguments_raise_on_every_rank(V, comm):
 def waves(V, count):
     phase = 1j if COMPLEX else 0
     return [
-        function(V, lambda x, i=i: np.cos(i * x[0] + i % 3 * x[1]) + phase * x[1] ** i)
+        function(
+            V,
+            lambda x, i=i: (
+                np.cos(3 * (i // 9) * x[0]) * np.cos(3 * (i % 9) * x[1]) * (1 + phase * x[0])
+            ),
+        )
         for i in range(count)
     ]
 
 
 @pytest.mark.parametrize("drift", [0.0, 5.0 + 2j if COMPLEX else 5.0])
 def test_the_galerkin_residual_is_orthogonal_to_a_dependent_basis(V, drift):
-    problem, vectors = linear(V, drift=drift), waves(V, 6)
+    problem, vectors = linear(V, drift=drift), waves(V, 70)
     on_boundary = fem.Function(V)
     condition(V).set(on_boundary.x.array)
     basis = span(V, [*vectors, vectors[2], fem.Function(V), on_boundary])
     result, report = galerkin_solve(problem, function(V, 0.5), basis)
     r = problem.b - problem.A @ result.x.petsc_vec
-    assert len(basis) == 7 and not report.converged
+    assert len(basis) == 71 and not report.converged
     assert report.residual_norm == pytest.approx(r.norm()) and r.norm() > 1e-3
     assert max(abs(r.dot(w.x.petsc_vec)) for w in vectors) < 1e-6
     assert abs(r.dot(on_boundary.x.petsc_vec)) < 1e-14
