@@ -19,7 +19,7 @@ _HOMES = {
     "conditioning": "regression.conditioning",
     "relative_error": "regression.measures",
     "Problem": "generation.problem",
-    "Dataset": "io.dataset",
+    "Dataset": "dataset",
     "Surrogate": "surrogate",
     "Sweep": "sweep",
     "generate": "generation.generate",

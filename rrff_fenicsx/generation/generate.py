@@ -18,7 +18,7 @@ from rrff_fenicsx.generation.problem import Problem, Worker
 from rrff_fenicsx.generation.progress import progress_bar
 from rrff_fenicsx.generation.run import Run
 from rrff_fenicsx.generation.stores import InMemory, OnDisk
-from rrff_fenicsx.io.container import PathLike, require_writable
+from rrff_fenicsx.io.atomic import PathLike, require_writable
 from rrff_fenicsx.regression.arrays import require_number
 from rrff_fenicsx.threads import blas_threads, cores_per_rank
 

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import uuid
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,48 +16,15 @@ from rrff_fenicsx import __version__
 from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.layout import Layout
+from rrff_fenicsx.io.atomic import PathLike, draft_for, publish
 from rrff_fenicsx.io.hdf5 import open_hdf5
+from rrff_fenicsx.io.paths import writing
 from rrff_fenicsx.memory import require_memory
 from rrff_fenicsx.regression.arrays import blocks
 from rrff_fenicsx.regression.reduction import Snapshots
 
 FORMAT_VERSION = 1
-PathLike = str | os.PathLike[str]
 _CHUNK_ENTRIES = 1 << 14
-
-
-@contextmanager
-def write_errors(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        reason = os.strerror(error.errno) if error.errno else error
-        raise InputError(f"Cannot write {path}: {reason}.") from error
-
-
-def draft_for(path: Path) -> Path:
-    """Create an empty file beside ``path``, to be renamed to it when it is whole."""
-    with write_errors(path):
-        if path.is_dir():
-            raise InputError(f"Cannot write {path}: it is a folder.")
-        if path.exists() and not path.is_file():
-            raise InputError(f"Cannot write {path}: it is not a regular file.")
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".{path.name[:100]}.{uuid.uuid4().hex[:8]}.tmp")
-        draft.touch()
-    return draft
-
-
-def require_writable(path: PathLike, comm: MPI.Comm) -> None:
-    """Fail now, not after the work whose result goes there. Collective."""
-    on_root(comm, lambda: draft_for(Path(path)).unlink())
-
-
-def publish(draft: Path, path: Path) -> None:
-    with write_errors(path):
-        with draft.open("rb+") as file:
-            os.fsync(file.fileno())
-        draft.replace(path)
 
 
 class Writer:
@@ -89,7 +54,7 @@ class Writer:
 
     def run(self, step: Callable[[h5py.File], object]) -> None:
         """Run a step on rank 0."""
-        with shared_errors(self.comm), write_errors(self._path):
+        with shared_errors(self.comm), writing(self._path):
             if self.comm.rank == 0:
                 step(self._file)
 

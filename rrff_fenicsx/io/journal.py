@@ -14,7 +14,9 @@ import h5py
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.container import create_table, draft_for, publish, write_errors
+from rrff_fenicsx.io.atomic import draft_for, publish, write_text
+from rrff_fenicsx.io.container import create_table
+from rrff_fenicsx.io.paths import writing
 from rrff_fenicsx.io.state import to_json
 
 
@@ -38,9 +40,7 @@ class Journal:
         """Start or resume. Returns the samples that are solved, and those that failed."""
         text = to_json(run)
         if not self._run.exists():
-            draft = draft_for(self._run)
-            draft.write_text(text)
-            publish(draft, self._run)
+            write_text(self._run, text)
         elif self._run.read_text(errors="replace") != text:
             raise self.foreign_run()
         solved, failed = [], []
@@ -63,7 +63,7 @@ class Journal:
     def add(self, batch: Batch) -> None:
         file = self.folder / f"{min([*batch.indices, *batch.failed]):09d}.npz"
         draft = draft_for(file)
-        with write_errors(file), draft.open("wb") as stream:
+        with writing(file), draft.open("wb") as stream:
             np.savez(stream, **batch._asdict())
         publish(draft, file)
 

@@ -52,7 +52,9 @@ def solve_ridge(
         return solve(moments).astype(dtype)
 
     columns = my_share(comm, blocks(n_columns, n_rows, entries))
-    kept = [design(_ALL, columns[0])] if len(columns) == 1 else None
+    # Both passes need the blocks. They are kept if that takes little more than the Gram matrix.
+    held = n_rows * sum(block.stop - block.start for block in columns) * np.dtype(dtype).itemsize
+    kept = [design(_ALL, block) for block in columns] if held <= kept_bytes(n_rows) else None
 
     def column_blocks() -> Iterable[np.ndarray]:
         return kept or (design(_ALL, block) for block in columns)
@@ -63,6 +65,10 @@ def solve_ridge(
     for block, values in zip(columns, column_blocks(), strict=True):
         np.matmul(values.conj().T, dual, out=coefficients[block])
     return sum_over_ranks(comm, coefficients)
+
+
+def kept_bytes(n_rows: int) -> int:
+    return max(12 * n_rows**2, 1 << 27)
 
 
 def gram_matrix(

@@ -15,7 +15,7 @@ from rrff_fenicsx.regression.arrays import blocks, require_number
 from rrff_fenicsx.regression.estimator import Estimator
 from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.features import FourierTerms, draw_terms
-from rrff_fenicsx.regression.ridge import BLOCK_ENTRIES, solve_ridge
+from rrff_fenicsx.regression.ridge import BLOCK_ENTRIES, kept_bytes, solve_ridge
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -155,6 +155,7 @@ class RRFF(Estimator):
         (M, n), m, N = X.shape, Y.shape[1], int(self.n_features)
         side = min(M, N)
         held = 4 * N * n + itemsize * (M * n + N * m + 2 * min(M * N, BLOCK_ENTRIES))
+        held += min(itemsize * M * N, kept_bytes(M)) if M < N else 0
         require_memory(
             held + (8 + itemsize) * side * (side + m),
             f"RRFF with {N} features on {M} samples",
