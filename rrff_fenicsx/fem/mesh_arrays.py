@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -104,11 +105,10 @@ def label_entities(entities: np.ndarray) -> np.ndarray:
 def cell_positions(mesh: Mesh) -> np.ndarray:
     """The row of ``gather_mesh(mesh).cells`` of each cell that this rank owns. Collective."""
     comm, cell_map = mesh.comm, mesh.topology.index_map(mesh.topology.dim)
-    try:
-        mine = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local, None]
-    except RuntimeError:
-        # A submesh has no cell numbers, but keeps its parent's node numbers.
+    if _is_submesh(mesh):
         mine = np.sort(_owned_cells(mesh), axis=1)
+    else:
+        mine = np.asarray(mesh.topology.original_cell_index)[: cell_map.size_local, None]
     keys = comm.gather(mine)
     if keys is None:
         return comm.scatter(None)
@@ -150,10 +150,38 @@ def gather_mesh(source: Mesh | MeshData, *, everywhere: bool = False) -> MeshArr
             np.searchsorted(used, cells[np.argsort(positions)]),
             physical_groups={name: (g[0], g[1]) for name, g in data.physical_groups.items()},
         )
+        if _is_submesh(mesh) and mesh.topology.dim < geometry.dim:
+            arrays.cells = _reoriented(arrays)
         for dim, (entities, values) in marked.items():
             order = np.argsort(label_entities(entities))
             arrays.tags[dim] = Tags(np.searchsorted(used, entities[order]), values[order])
     return comm.bcast(arrays) if everywhere else arrays
+
+
+def _is_submesh(mesh: Mesh) -> bool:
+    """A submesh has no cell numbers, but keeps its parent's node numbers."""
+    try:
+        return mesh.topology.original_cell_index is None
+    except RuntimeError:
+        return True
+
+
+def _reoriented(arrays: MeshArrays) -> np.ndarray:
+    """The cells, turned to list their lowest vertices first. Facets come turned by partition."""
+    element = _coordinate_element(arrays).basix_element
+    corners = basix.geometry(element.cell_type)
+    linear = basix.create_element(basix.ElementFamily.P, element.cell_type, 1)
+    weights = linear.tabulate(0, element.points.astype(np.float64))[0, :, :, 0]
+    edges, cells = set(map(frozenset, arrays.topology[1])), arrays.cells.copy()
+    for turn in itertools.permutations(range(len(corners))):
+        if {frozenset(turn[vertex] for vertex in edge) for edge in edges} == edges:
+            moved = weights @ corners[list(turn)]
+            order = np.linalg.norm(moved[:, None] - element.points, axis=2).argmin(axis=1)
+            turned = arrays.cells[:, order]
+            first_change = (turned != cells).argmax(axis=1, keepdims=True)
+            lower = np.take_along_axis(turned < cells, first_change, axis=1)
+            cells = np.where(lower, turned, cells)
+    return cells
 
 
 def _owned_cells(mesh: Mesh) -> np.ndarray:

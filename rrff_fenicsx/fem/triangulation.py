@@ -82,6 +82,8 @@ def _delaunay_cells(x: np.ndarray) -> np.ndarray | None:
     lower = (hull.simplices < len(x)).all(axis=1) & (hull.equations[:, -2] < 0)
     flat = np.zeros_like(lower)
     flat[lower] = _is_flat(x[hull.simplices[lower]])
+    # Where points are dense along a curve, flat cells are all that some of them have.
+    flat &= np.isin(hull.simplices, hull.simplices[lower & ~flat]).all(axis=1)
     # Rounding leaves slivers along straight sides. Peeling them from outside opens no hole.
     while (peel := lower & flat & ~lower[hull.neighbors].all(axis=1)).any():
         lower &= ~peel

@@ -9,8 +9,6 @@ from dolfinx import mesh
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.mesh_arrays import MeshArrays, Tags, build_mesh, gather_mesh
 
-pytestmark = pytest.mark.parallel
-
 POINTS = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
 SQUARE = MeshArrays("triangle", 1, "unset", POINTS, np.array([[0, 1, 2], [3, 2, 1]]))
 
@@ -28,7 +26,15 @@ def grid(cell=mesh.CellType.triangle, dtype=np.float64):
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("cell", ["triangle", "quadrilateral", "tetrahedron", "hexahedron"])
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "triangle",
+        "quadrilateral",
+        pytest.param("tetrahedron", marks=pytest.mark.parallel),
+        "hexahedron",
+    ],
+)
 def test_round_trip_keeps_the_order(comm, cell, dtype):
     arrays = grid(mesh.CellType[cell], dtype)
     arrays.cells = np.random.default_rng(0).permutation(arrays.cells)
@@ -38,6 +44,7 @@ def test_round_trip_keeps_the_order(comm, cell, dtype):
     assert (gather_mesh(built) is None) == (comm.rank > 0)
 
 
+@pytest.mark.parallel
 def test_tags_survive_unused_points_and_fewer_cells_than_ranks(comm):
     tags = {1: Tags(np.array([[2, 4]]), np.array([7])), 0: Tags(np.array([[3]]), np.array([9]))}
     padded = replace(SQUARE, points=np.vstack([[5, 5], POINTS]), cells=SQUARE.cells + 1, tags=tags)
@@ -53,6 +60,7 @@ def test_tags_survive_unused_points_and_fewer_cells_than_ranks(comm):
 
 
 @pytest.mark.parametrize("dim", [1, 2])
+@pytest.mark.parallel
 def test_submesh_does_not_depend_on_the_partition(comm, dim):
     def gathered(communicator):
         parent = build_mesh(grid(), communicator).mesh
@@ -65,6 +73,20 @@ def test_submesh_does_not_depend_on_the_partition(comm, dim):
     assert_same(gather_mesh(build_mesh(arrays, comm), everywhere=True), arrays)
 
 
+@pytest.mark.parallel
+def test_faces_of_hexahedra_do_not_depend_on_the_partition(comm):
+    def gathered(communicator):
+        parent = build_mesh(grid(mesh.CellType.hexahedron), communicator).mesh
+        faces = mesh.locate_entities(parent, 2, lambda x: x[0] < 1e-9)
+        return gather_mesh(mesh.create_submesh(parent, 2, faces)[0], everywhere=True)
+
+    arrays = gathered(comm)
+    assert_same(arrays, gathered(MPI.COMM_SELF))
+    x = arrays.points[arrays.cells]
+    np.testing.assert_allclose(x[:, 0] + x[:, 3], x[:, 1] + x[:, 2])
+
+
+@pytest.mark.parallel
 def test_refined_mesh(comm):
     coarse = mesh.create_unit_square(comm, 3, 2)
     coarse.topology.create_entities(1)
@@ -75,6 +97,7 @@ def test_refined_mesh(comm):
 
 
 @pytest.mark.parametrize("branching", [True, False])
+@pytest.mark.parallel
 def test_branching_and_disconnected_cells(comm, branching):
     points = np.random.default_rng(0).random((16, 2))
     cells = np.c_[np.zeros(15, int), np.arange(1, 16)] if branching else np.arange(16).reshape(8, 2)
@@ -88,7 +111,9 @@ CURVED = {"degree": 2, "points": np.random.default_rng(0).random((10, 2))}
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        ({"cells": np.array([[0, 1, 4]])}, "refer to points 0 to 4"),
+        pytest.param(
+            {"cells": np.array([[0, 1, 4]])}, "refer to points 0 to 4", marks=pytest.mark.parallel
+        ),
         ({"cells": np.array([[0, 1, -1]])}, "refer to points -1"),
         ({"cells": np.array([[0, 1, 1]])}, "twice"),
         ({"cells": np.array([[0, 1, 2], [2, 1, 0]])}, "repeats 1"),

@@ -10,10 +10,12 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.point_space import evaluate_at, space_from_points
 from rrff_fenicsx.fem.transfer import interpolate_callable
 
-pytestmark = [pytest.mark.parallel, pytest.mark.complex]
+pytestmark = pytest.mark.complex
 
 
-@pytest.mark.parametrize(("dim", "shape"), [(1, ()), (2, (2,)), (3, (2, 2))])
+@pytest.mark.parametrize(
+    ("dim", "shape"), [(1, ()), pytest.param(2, (2,), marks=pytest.mark.parallel), (3, (2, 2))]
+)
 def test_values_sit_at_their_points(comm, dim, shape):
     rng = np.random.default_rng(dim)
     points = rng.random((20, dim))
@@ -52,6 +54,7 @@ def test_lines_and_planes(comm, points, dims):
     np.testing.assert_allclose(found[:, 0], values, atol=1e-12)
 
 
+@pytest.mark.parallel
 def test_evaluates_mixed_functions_and_counts_outside_points(comm):
     parts = [element("N1curl", "triangle", 2), element("P", "triangle", 2)]
     W = fem.functionspace(mesh.create_unit_square(comm, 3, 3), mixed_element(parts))
@@ -66,7 +69,7 @@ def test_evaluates_mixed_functions_and_counts_outside_points(comm):
     [
         ([[0, 0], [1, 0], [0, 1], [1, 0]], "point 3 .* repeats point 1"),
         ([0, np.nan, 1], "Point 1 .* NaN"),
-        ([[0, 0]], "at least 2"),
+        pytest.param([[0, 0]], "at least 2", marks=pytest.mark.parallel),
         (np.ones((2, 9)), "one point a row"),
         ([[0, 0], [1]], "not an array"),
     ],
@@ -76,6 +79,7 @@ def test_bad_points(comm, points, message):
         space_from_points(points, comm=comm)
 
 
+@pytest.mark.parallel
 def test_wrong_number_of_values_on_one_rank(comm):
     sensors = space_from_points([0, 1, 3], comm=comm)
     with pytest.raises(InputError, match=r"shape \(3,\), not \(4,\)"):

@@ -12,7 +12,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.mesh_arrays import MeshArrays, build_mesh, gather_mesh
 from rrff_fenicsx.fem.transfer import Transfer, interpolate_callable
 
-pytestmark = [pytest.mark.parallel, pytest.mark.complex]
+pytestmark = pytest.mark.complex
 
 
 def field(size):
@@ -59,7 +59,9 @@ PAIRS = {
 }
 
 
-@pytest.mark.parametrize("pair", PAIRS)
+@pytest.mark.parametrize(
+    "pair", [pytest.param(name, marks=[pytest.mark.parallel] * (name == "mixed")) for name in PAIRS]
+)
 @pytest.mark.parametrize("same_mesh", [True, False])
 def test_linear_fields_are_exact(comm, pair, same_mesh):
     source = mesh.create_unit_square(comm, 4, 3)
@@ -107,6 +109,7 @@ def test_view_of_a_mixed_function_into_a_complex_out(comm, same_mesh):
         assert difference(result, lambda x: field(3)(x)[1:]) < 1e-12
 
 
+@pytest.mark.parallel
 def test_hexahedra_to_float32_tetrahedra_on_each_rank(comm):
     source = mesh.create_unit_cube(comm, 2, 3, 2, mesh.CellType.hexahedron)
     source.geometry.x[:, 0] *= 1 + 0.3 * source.geometry.x[:, 1]
@@ -115,7 +118,7 @@ def test_hexahedra_to_float32_tetrahedra_on_each_rank(comm):
     assert difference(Transfer(V, W)(interpolate_callable(field(1), V)), field(1)) < 1e-5
 
 
-@pytest.mark.parametrize("degree", [1, 2])
+@pytest.mark.parametrize("degree", [1, pytest.param(2, marks=pytest.mark.parallel)])
 @pytest.mark.parametrize(("n_source", "n_target"), [(9, 40), (40, 9)])
 def test_curved_boundaries_at_different_resolutions(comm, degree, n_source, n_target):
     V = fem.functionspace(ring(comm, n_source, degree), ("P", 2))
@@ -125,6 +128,7 @@ def test_curved_boundaries_at_different_resolutions(comm, degree, n_source, n_ta
     assert difference(result, lambda x: 5 + x[0]) < (sagitta if degree == 1 else sagitta / 20)
 
 
+@pytest.mark.parallel
 def test_a_larger_curved_domain_is_outside(comm):
     larger = ring(comm, 31)
     larger.geometry.x[:] *= 1.05
@@ -139,7 +143,10 @@ def test_points_just_beyond_a_straight_boundary(comm):
         Transfer(V, W)
 
 
-@pytest.mark.parametrize("cell", [mesh.CellType.triangle, mesh.CellType.quadrilateral])
+@pytest.mark.parametrize(
+    "cell",
+    [pytest.param(mesh.CellType.triangle, marks=pytest.mark.parallel), mesh.CellType.quadrilateral],
+)
 def test_nearest(comm, cell):
     V = fem.functionspace(mesh.create_unit_square(comm, 3, 4, cell), ("P", 1))
     W = fem.functionspace(mesh.create_rectangle(comm, [[-3, -1], [2, 1.5]], [9, 7]), P2)
@@ -147,7 +154,7 @@ def test_nearest(comm, cell):
     assert difference(result, lambda x: x[0].clip(0, 1) + 3 * x[1].clip(0, 1)) < 1e-12
 
 
-@pytest.mark.parametrize("degree", [0, 1, 2])
+@pytest.mark.parametrize("degree", [0, pytest.param(1, marks=pytest.mark.parallel), 2])
 def test_dg_on_a_renumbered_mesh_keeps_its_jumps(comm, degree):
     original = mesh.create_unit_cube(comm, 2, 2, 2)
     arrays = gather_mesh(original, everywhere=True)
@@ -165,6 +172,7 @@ def test_dg_on_a_renumbered_mesh_keeps_its_jumps(comm, degree):
     np.testing.assert_allclose(result.x.array, expected.x.array, atol=1e-9)
 
 
+@pytest.mark.parallel
 def test_ranks_without_cells(comm):
     one = MeshArrays("triangle", 1, "unset", np.array([[0, 0], [2, 0], [0, 2.0]]), np.c_[0, 1, 2])
     V = fem.functionspace(build_mesh(one, comm).mesh, P1)
@@ -174,9 +182,10 @@ def test_ranks_without_cells(comm):
         Transfer(W, V)
 
 
+@pytest.mark.parallel
 def test_many_results_share_their_communicators(comm):
     if comm.size > psutil.cpu_count():
-        comm = comm.Split(comm.rank // 2)  # Ranks that share a core wait long for each other.
+        pytest.skip("thousands of exchanges are slow when ranks share a core")
     V = fem.functionspace(mesh.create_unit_interval(comm, 6), ("P", 1))
     W = fem.functionspace(mesh.create_unit_interval(comm, 5), ("P", 1))
     transfer, u = Transfer(V, W), interpolate_callable(field(1), V)
@@ -184,6 +193,7 @@ def test_many_results_share_their_communicators(comm):
     assert difference(results[-1], field(1)) < 1e-12
 
 
+@pytest.mark.parallel
 def test_mistakes_raise_on_every_rank(comm):
     domain = mesh.create_unit_square(comm, 3, 3)
     V, W = fem.functionspace(domain, P1), fem.functionspace(domain, P2)

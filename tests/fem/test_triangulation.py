@@ -44,6 +44,11 @@ def test_boundary_layer_keeps_its_thin_cells():
     assert len(triangulate(points)) == 2 * 4 * 12
 
 
+def test_dense_points_on_a_circle():
+    angles = np.linspace(0, 2 * np.pi, 3000, endpoint=False)
+    assert len(triangulate(np.c_[np.cos(angles), np.sin(angles)])) == 2998
+
+
 def test_far_from_the_origin():
     points = np.random.default_rng(0).random((200, 2))
     np.testing.assert_array_equal(triangulate(points + 5e6), triangulate(points))

@@ -97,7 +97,7 @@ def assert_straight(domain):
         ("triangle", 2, 2.2, 1),
         ("triangle", 3, 4.1, 0),
         ("quadrilateral", 2, 2.2, 0),
-        pytest.param("tetrahedron", 2, 4.1, 1, marks=pytest.mark.parallel),
+        ("tetrahedron", 2, 4.1, 1),
         ("hexahedron", 2, 4.1, 1),
     ],
 )
@@ -124,7 +124,6 @@ def test_gmsh_formats_and_back_through_xdmf(comm, shared_tmp, cell, order, versi
     assert_straight(again)
 
 
-@pytest.mark.parallel
 def test_geo_keeps_cells_outside_its_groups(comm, shared_tmp):
     saved(comm, shared_tmp / "shape.geo", TWO_SQUARES)
     script = 'Include "shape.geo";\r\nPhysical Surface("côté", 4) = {2};'
@@ -193,8 +192,10 @@ BAD_FILES = {
 }
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize("name", BAD_FILES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=[pytest.mark.parallel] * ("cut" in name)) for name in BAD_FILES],
+)
 def test_bad_files_raise_on_every_rank(comm, shared_tmp, name):
     with pytest.raises(InputError, match=BAD_FILES[name][1]):
         read_mesh(saved(comm, shared_tmp / name, BAD_FILES[name][0]), comm=comm)

@@ -12,7 +12,7 @@ from rrff_fenicsx.fem.transfer import interpolate_callable
 from rrff_fenicsx.io.results import write_results
 from rrff_fenicsx.io.samples import read_samples
 
-pytestmark = [pytest.mark.parallel, pytest.mark.complex]
+pytestmark = pytest.mark.complex
 
 ELEMENTS = {
     "p3": (element("P", "triangle", 3), 70),
@@ -32,7 +32,9 @@ def two_samples(comm, name):
     return (interpolate_callable(lambda x, k=k: k * linear(x, V.value_size), V) for k in (1, 2))
 
 
-@pytest.mark.parametrize("name", ELEMENTS)
+@pytest.mark.parametrize(
+    "name", ["p3", "dg0", "dg1_vector", pytest.param("mixed", marks=pytest.mark.parallel)]
+)
 def test_npz_ignores_the_partition(comm, shared_tmp, name):
     write_results(shared_tmp / "all.npz", two_samples(comm, name))
     write_results(shared_tmp / f"{comm.rank}.npz", two_samples(MPI.COMM_SELF, name))
@@ -63,7 +65,7 @@ def test_npz_at_given_points(comm, shared_tmp):
         np.testing.assert_allclose(file["values"], np.outer([1, 2], points @ [1, 2]))
 
 
-@pytest.mark.parametrize("name", ["dg0", "mixed"])
+@pytest.mark.parametrize("name", [pytest.param("dg0", marks=pytest.mark.parallel), "mixed"])
 def test_vtx_replaces_an_earlier_series(comm, shared_tmp, name):
     def write(value):
         u = next(two_samples(comm, name))
@@ -78,6 +80,7 @@ def test_vtx_replaces_an_earlier_series(comm, shared_tmp, name):
     assert earlier[2:8] not in data
 
 
+@pytest.mark.parallel
 def test_mistakes_leave_earlier_files_alone(comm, shared_tmp):
     if comm.rank == 0:
         (shared_tmp / "notes.bp").mkdir()

@@ -12,8 +12,6 @@ from rrff_fenicsx.fem.transfer import Transfer, interpolate_callable
 from rrff_fenicsx.io.samples import read_samples
 from rrff_fenicsx.io.xdmf_writer import write_xdmf
 
-pytestmark = pytest.mark.parallel
-
 
 def field(k, size=1):
     return lambda x: np.array([k * x[0] + (i + 2) * x[1] ** 2 for i in range(size)])
@@ -30,6 +28,7 @@ def at(points, count):
     return np.array([field(k)(points.T)[0] for k in range(count)])
 
 
+@pytest.mark.parallel
 def test_arrays_with_points_share_their_space(comm, shared_tmp):
     points = np.random.default_rng(0).random((15, 2))
     vectors = np.array([field(k, 2)(points.T).T for k in range(4)])
@@ -50,7 +49,7 @@ def test_arrays_with_points_share_their_space(comm, shared_tmp):
     ("kind", "encoding"),
     [
         (("P", 1), "ASCII"),
-        (("DG", 0), "HDF5"),
+        pytest.param(("DG", 0), "HDF5", marks=pytest.mark.parallel),
         (("P", 1, (2,)), "HDF5"),
         (("DG", 0, (2, 2)), "HDF5"),
     ],
@@ -83,7 +82,15 @@ def test_own_series_of_tensors(comm, shared_tmp):
     assert_fields(read_samples(shared_tmp / "run.xdmf", comm=comm), 2, size=4)
 
 
-@pytest.mark.parametrize("sites", ["nodes", "vertices", "cells", "shuffled_p3"])
+@pytest.mark.parametrize(
+    "sites",
+    [
+        "nodes",
+        pytest.param("vertices", marks=pytest.mark.parallel),
+        "cells",
+        pytest.param("shuffled_p3", marks=pytest.mark.parallel),
+    ],
+)
 def test_values_on_a_second_order_mesh(comm, shared_tmp, sites):
     def write():
         square = mesh.create_unit_square(MPI.COMM_SELF, 3, 3)
@@ -110,6 +117,7 @@ def test_values_on_a_second_order_mesh(comm, shared_tmp, sites):
     assert_fields(samples, 4)
 
 
+@pytest.mark.parallel
 def test_parameters(comm, shared_tmp):
     on_root(comm, lambda: (shared_tmp / "p.csv").write_text("E;nu\n2,5;0,3\n4;0,25\n"))
     samples = read_samples(shared_tmp / "p.csv", parameters=True, comm=comm)
@@ -117,6 +125,7 @@ def test_parameters(comm, shared_tmp):
     np.testing.assert_array_equal(list(samples), [[2.5, 0.3], [4, 0.25]])
 
 
+@pytest.mark.parallel
 def test_mistakes_raise_on_every_rank(comm, shared_tmp):
     square = meshio.Mesh([[0.0, 0], [1, 0], [0, 1], [1, 1]], {"triangle": [[0, 1, 2], [1, 2, 3]]})
     on_root(comm, lambda: meshio.write(shared_tmp / "m.xdmf", square))

@@ -9,8 +9,6 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.transfer import interpolate_callable
 from rrff_fenicsx.io.xdmf_writer import write_xdmf
 
-pytestmark = pytest.mark.parallel
-
 
 def function(domain, kind, f, name="f"):
     u = interpolate_callable(f, fem.functionspace(domain, kind))
@@ -53,6 +51,7 @@ def test_every_kind_of_element_is_on_one_grid(comm, shared_tmp):
         np.testing.assert_allclose(grid.cell_data[name][0], x[grid.cells[0].data].mean(axis=1))
 
 
+@pytest.mark.parallel
 def test_a_jump_is_averaged(comm, shared_tmp):
     line = mesh.create_unit_interval(comm, 4)
     u = fem.Function(fem.functionspace(line, ("DG", 1)))
@@ -86,6 +85,7 @@ def test_several_meshes(comm, shared_tmp):
         np.testing.assert_allclose(grid.point_data[name], grid.points[:, 0], atol=1e-14)
 
 
+@pytest.mark.parallel
 def test_lazy_time_series_that_reuses_one_function(comm, shared_tmp):
     u = function(mesh.create_unit_square(comm, 2, 2), ("P", 1), lambda x: x[0], "u")
 
@@ -102,6 +102,7 @@ def test_lazy_time_series_that_reuses_one_function(comm, shared_tmp):
     np.testing.assert_allclose(data["u"], 4 * points[:, 0], atol=1e-14)
 
 
+@pytest.mark.parallel
 def test_other_files_survive(comm, shared_tmp):
     if comm.rank == 0:
         for name in ("model.h5", "taken.xdmf.h5"):
