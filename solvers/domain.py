@@ -8,6 +8,7 @@ from typing import TypeAlias
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import default_real_type
 from dolfinx import mesh as dmesh
 from dolfinx.io.gmsh import MeshData
 
@@ -134,6 +135,8 @@ def _load(source: MeshSource, size_factor: float, comm: MPI.Comm | None) -> Mesh
             f"mesh must be one of {mesh_names()}, a path, a Mesh or a MeshData, "
             f"not {type(source).__name__}."
         )
+    if source.mesh.geometry.x.dtype != default_real_type:
+        raise InputError(f"PETSc needs a mesh with {np.dtype(default_real_type)} coordinates.")
     if size_factor != 1:
         raise InputError("size_factor applies to .geo files, not to a mesh that is already built.")
     if comm is not None and MPI.Comm.Compare(comm, source.mesh.comm) > MPI.CONGRUENT:

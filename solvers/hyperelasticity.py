@@ -24,8 +24,8 @@ class Hyperelasticity(ReferenceProblem):
 
     The material is compressible neo-Hookean with Young's modulus 1, in plane strain or in 3D. The
     force acts along the last axis, and is a smooth Gaussian field. Its unit is ``H^2 / L^3`` for
-    a body of length ``L`` along x and height ``H``: applied uniformly, that would move the tip of
-    a linear beam by about ``1.4 L``.
+    a bounding box of longest side ``L`` and shortest ``H``: applied uniformly, that would move the
+    tip of a linear beam by about ``1.4 L``.
 
     Args:
         mesh: The name of a bundled mesh, a mesh file, a Mesh or a MeshData.
@@ -77,7 +77,7 @@ class Hyperelasticity(ReferenceProblem):
 
         low, high = bounding_box(domain.mesh)
         sides = (high - low)[:dim]
-        self._unit = sides[-1] ** 2 / sides[0] ** 3
+        self._unit = sides.min() ** 2 / sides.max() ** 3
         nodes = V.dofmap.index_map.size_global
         spacing = (sides.prod() / nodes) ** (1 / dim)
         rounding = 20 * np.finfo(float).eps * sides.max() * spacing ** (dim - 2) * np.sqrt(nodes)

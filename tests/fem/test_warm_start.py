@@ -185,6 +185,27 @@ def test_cold_start_replaces_zero(V):
         warm_solve(problem, start, cold_start=function(V, np.nan))
 
 
+@pytest.mark.skipif(COMPLEX, reason="PETSc has bounds only for real numbers")
+def test_bounds_are_kept(V):
+    problem = nonlinear(V, snes_type="vinewtonrsls")
+    low, high = function(V, -1.0), function(V, lambda x: 2.5 - x[0])
+    problem.solver.setVariableBounds(low.x.petsc_vec, high.x.petsc_vec)
+    problem.u.x.array[:] = 1
+    exact = problem.solve().copy()
+    report = warm_solve(problem, near(exact), cold_start=function(V, 1.0))
+    assert report.converged and not report.fell_back and distance(problem.u, exact) < 1e-8
+
+
+def test_a_bare_snes_with_a_right_hand_side(V):
+    problem, load = nonlinear(V), function(V, 0.01)
+    condition(V, lambda x: 0 * x[0]).set(load.x.array)
+    loaded, unloaded = fem.Function(V), problem.solve().copy()
+    for _ in range(2):  # The second solve finds the first one's right-hand side in the SNES.
+        report = warm_solve(problem.solver, unloaded, x=loaded, b=load.x.petsc_vec)
+        assert report.converged and not report.fell_back and distance(loaded, unloaded) > 0.01
+    assert warm_solve(problem, unloaded).iterations == 0
+
+
 def test_a_direct_solver_warns(V):
     problem = linear(V, DIRECT)
     with pytest.warns(UserWarning, match="direct solver"):

@@ -28,7 +28,6 @@ def test_convergence_on_a_curved_mesh_without_groups(
         errors.append(error(problem.solve(a), p))
         cells.append(a.function_space.mesh.topology.index_map(dim).size_global)
     rate = dim * np.log(errors[0] / errors[1]) / np.log(cells[1] / cells[0])
-    print(errors, rate)
     assert rate > 1.7 and errors[1] < 0.005
 
 

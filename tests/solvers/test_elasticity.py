@@ -18,7 +18,6 @@ def test_convergence_in_pure_bending(comm, field, error):
         problem = Elasticity(mesh=square, degree=1, material=(1, 0), output="displacement")
         w = problem.solve(field(problem.input_space, lambda x: x[0]))
         errors.append(error(w, field(problem.output_space, bending(2))))
-    print(errors)
     assert np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.15)
 
 
@@ -60,13 +59,13 @@ def test_the_bracket_bends_the_way_it_is_pulled(field):
     assert not lift[x < 1e-9].any() and lift[x > 0.99].min() > 0.9 * lift.max() > 0
 
 
-def test_the_published_pairs(reference_data, field, error):
+def test_the_published_pairs(reference_data, field):
     data, problem = np.load(reference_data / "structural_pairs.npz"), Elasticity.paper()
+    nodes = problem.output_space.tabulate_dof_coordinates()[:, :2]
+    stresses = Rbf(*data["y_points"].T, data["y"].T, mode="N-D")(*nodes.T).T
     errors = []
-    for load, stress in zip(data["x"], data["y"], strict=True):
+    for load, stress in zip(data["x"], stresses, strict=True):
         spline = CubicSpline(data["x_points"][:, 0], load)
-        interpolant = Rbf(*data["y_points"].T, stress)
-        ours = problem.solve(field(problem.input_space, lambda x, f=spline: f(x[0])))
-        errors.append(error(ours, field(problem.output_space, lambda x, f=interpolant: f(*x[:2]))))
-    print(errors)
+        ours = problem.solve(field(problem.input_space, spline(np.linspace(0, 1, 41))))
+        errors.append(np.linalg.norm(ours.x.array - stress) / np.linalg.norm(stress))
     assert np.median(errors) < 0.06

@@ -14,7 +14,6 @@ def test_convergence_to_a_manufactured_wave(comm, field, error):
         c = field(problem.input_space, lambda x: 2 / np.sqrt(2 - x[1] ** 2))
         v = field(problem.output_space, lambda x: -2 * np.exp((1 - x[1] ** 2) / 4))
         errors.append(error(problem.solve(c), v))
-    print(errors)
     assert errors[1] < 1e-3 and np.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.1)
 
 

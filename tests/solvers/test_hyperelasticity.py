@@ -31,7 +31,6 @@ def test_a_slender_beam_follows_the_elastica(comm, field):
     w = problem.solve(uniform(problem, field, 0.6)).x.array.reshape(-1, 2)
     tip = np.abs(problem.output_space.tabulate_dof_coordinates() - [1, 0, 0]).sum(axis=1).argmin()
     expected = elastica_tip(0.6 * 12 * (1 - 0.3**2))
-    print(w[tip], expected)
     assert expected[1] > 0.5
     np.testing.assert_allclose(w[tip], expected, rtol=0.01)
 

@@ -144,6 +144,14 @@ def test_a_record_is_solved_with_its_detail_until_it_is_changed(name, error):
     assert error(problem.solve(u), problem.solve(u.copy())) == 0
 
 
+@pytest.mark.parametrize("build", [Helmholtz, Elasticity, Hyperelasticity])
+def test_a_disc_without_groups_or_flat_sides(build, tmp_path):
+    path = tmp_path / "disc.geo"
+    path.write_text('SetFactory("OpenCASCADE");\nDisk(1) = {0, 0, 0, 0.5};\n')
+    problem = build(mesh=path)
+    assert np.abs(problem.solve(problem.sample(rng())).x.array).max() > 0
+
+
 def test_settings_tell_meshes_apart(comm):
     square, moved = (mesh.create_unit_square(comm, 3, 3) for _ in range(2))
     assert Darcy(mesh=square).settings == Darcy(mesh=moved).settings
@@ -164,6 +172,7 @@ def test_more_samples_than_mpi_has_communicators(comm):
     [
         (lambda: Darcy(mesh="squre"), "graded_square"),
         (lambda: Darcy(mesh=3), "mesh must be"),
+        (lambda: Darcy(mesh=mesh.create_unit_square(MPI.COMM_WORLD, 3, 3, dtype=np.float32)), "64"),
         (lambda: Darcy(degree=0), "degree"),
         (lambda: Darcy(permeability="lognormal"), "log-normal"),
         (lambda: Darcy(mesh=mesh.create_unit_square(MPI.COMM_WORLD, 3, 3), size_factor=2), ".geo"),
