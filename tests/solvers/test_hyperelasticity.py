@@ -35,7 +35,6 @@ def test_a_slender_beam_follows_the_elastica(comm, field):
     np.testing.assert_allclose(w[tip], expected, rtol=0.01)
 
 
-@pytest.mark.parallel
 def test_load_stepping_and_warm_starts_succeed_where_newton_fails(field, error):
     problem = Hyperelasticity(size_factor=5)
     nearby = problem.solve(uniform(problem, field, 2.9))
