@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.threads import map_in_threads
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -58,12 +59,18 @@ def _sendable(error: Exception | None) -> Exception | None:
         return RuntimeError(f"{type(error).__name__}: {error}")
 
 
-def share_out(comm: MPI.Comm | None, work: Callable[[S], T], items: Sequence[S]) -> list[T]:
-    """``[work(item) for item in items]`` on every rank, each item computed once. Collective."""
-    if comm is None or comm.size == 1:
-        return [work(item) for item in items]
+def share_out(
+    comm: MPI.Comm | None, work: Callable[[S], T], items: Sequence[S], *, threads: bool = True
+) -> list[T]:
+    """``[work(item) for item in items]`` on every rank, each item computed once. Collective.
+
+    With ``threads``, a rank that has several cores works on several items at once.
+    """
     with shared_errors(comm):
-        mine = [work(item) for item in items[comm.rank :: comm.size]]
+        share = my_share(comm, items)
+        mine = map_in_threads(work, share) if threads else [work(item) for item in share]
+    if comm is None or comm.size == 1:
+        return mine
     parts = comm.allgather(mine)
     return [parts[i % comm.size][i // comm.size] for i in range(len(items))]
 

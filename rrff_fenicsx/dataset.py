@@ -104,7 +104,7 @@ class Dataset:
         write_dataset(path, layouts, (self._inputs.rows, self._outputs.rows), self.metadata)
 
     def with_noise(self, level: float, seed: int = 0, *, outputs: bool = True) -> Dataset:
-        """A copy in memory with the noise of ``add_noise``; on the inputs alone if not ``outputs``."""
+        """A copy with the noise of ``add_noise``; on the inputs alone if not ``outputs``."""
         require_number("The noise level", level, zero=True)
         require_number("seed", seed, zero=True, whole=True)
         if level == 0:

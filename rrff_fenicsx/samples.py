@@ -79,7 +79,7 @@ def collect(samplers: Sequence[Sampler], inputs: Any, outputs: Any) -> tuple[Sam
         ready = [s.on(r.space, comm) for s, r in zip(given.values(), samplers, strict=True)]
         if all(s is not None and r.accepts(s.layout) for s, r in zip(ready, samplers, strict=True)):
             return ready[0], ready[1]
-    expected = len(outputs) if hasattr(outputs, "__len__") else 0
+    expected = 0 if callable(outputs) else operator.length_hint(outputs)
     collectors = [RowCollector(sampler, expected) for sampler in samplers]
     for pair in in_step(comm, **given):
         for collector, value in zip(collectors, pair, strict=True):

@@ -85,6 +85,9 @@ class Surrogate:
         self._cores = cores_per_rank(self._comm)
         self._transfers = Transfers()
         self._model: StoredModel | None = None
+        self._samplers: list[Sampler] = []
+        self._riesz: RieszMap | None = None
+        self._bases: dict[int, ReducedBasis] = {}
 
     def fit(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Self:
         """Fit to paired inputs and outputs, or to a ``Dataset``."""
@@ -273,13 +276,12 @@ class Surrogate:
 
     def _adopt(self, model: StoredModel) -> None:
         if self._model is None or self._model[1:3] != model[1:3]:
-            self._riesz: RieszMap | None = None
+            self._riesz = None
             self._samplers = [
                 Sampler(self.input_space, self._comm, "input", model.inputs),
                 Sampler(self.output_space, self._comm, "output", model.outputs),
             ]
-        self._model = model
-        self._bases: dict[int, ReducedBasis] = {}
+        self._model, self._bases = model, {}
 
     def _fitted(self) -> StoredModel:
         if self._model is None:

@@ -7,16 +7,21 @@ import math
 import os
 import socket
 import sys
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 from threadpoolctl import ThreadpoolController
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
+S = TypeVar("S")
+T = TypeVar("T")
+_WORKER = "rrff-worker"
 THREAD_VARIABLES = (
     "OPENBLAS_NUM_THREADS",
     "MKL_NUM_THREADS",
@@ -42,8 +47,22 @@ def cores_per_rank(comm: MPI.Comm | None = None) -> int:
 @contextmanager
 def blas_threads(cores: int | None = None) -> Iterator[None]:
     """Set BLAS to ``cores`` threads for the block, unless the user chose a number."""
-    pools = [] if _user_setting() else _pools()
-    cores = cores or _cores_of_this_process()
+    with _at_most(cores or _cores_of_this_process(), [] if _user_setting() else _pools()):
+        yield
+
+
+def map_in_threads(work: Callable[[S], T], items: Sequence[S]) -> list[T]:
+    """Spend BLAS's threads on several items at once. Small factorisations scale poorly alone."""
+    threads = max((pool.num_threads for pool in _pools()), default=1)
+    workers = min(threads, len(items))
+    if workers < 2 or threading.current_thread().name.startswith(_WORKER):
+        return [work(item) for item in items]
+    with _at_most(threads // workers, _pools()), ThreadPoolExecutor(workers, _WORKER) as executor:
+        return list(executor.map(work, items))
+
+
+@contextmanager
+def _at_most(cores: int, pools: list) -> Iterator[None]:
     before = [pool.num_threads for pool in pools]
     # Only ever lowered: fewer threads than cores means that the caller set a limit.
     changed = [(pool, count) for pool, count in zip(pools, before, strict=True) if count > cores]

@@ -38,6 +38,7 @@ class ReferenceProblem:
         self.comm = comm
         self.bcs: list[fem.DirichletBC] = []
         self._options = options
+        self._blank: fem.Function | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -61,6 +62,12 @@ class ReferenceProblem:
                 if my_turn:
                     twin = type(self)(comm=comm, **options)
         return twin
+
+    def _new_output(self, name: str) -> fem.Function:
+        # In parallel each new Function takes communicators, of which MPI has few. Copies do not.
+        if self._blank is None:
+            self._blank = fem.Function(self.output_space, name=name)
+        return self._blank.copy()
 
     def _check_input(self, u: fem.Function, *, positive: bool = False) -> None:
         with shared_errors(self.comm):

@@ -115,4 +115,4 @@ class Darcy(ReferenceProblem):
         problem = self.variational_problem(u)
         problem.solve()
         check_solution(problem, "Darcy")
-        return copy_values(problem.u, fem.Function(self.output_space, name="pressure"))
+        return copy_values(problem.u, self._new_output("pressure"))

@@ -155,7 +155,7 @@ class Elasticity(ReferenceProblem):
         problem.u.x.array[: problem.x.local_size] = problem.x.array_r
         problem.u.x.scatter_forward()
 
-        result = fem.Function(self.output_space, name=self._options["output"])
+        result = self._new_output(self._options["output"])
         if self._stress is None:
             return copy_values(problem.u, result)
         result.interpolate(self._stress)

@@ -27,6 +27,7 @@ class Grid:
         else:
             domain = mesh.create_rectangle(comm, [[low, low], [high, high]], [n - 1, n - 1])
         self.space = fem.functionspace(domain, ("Lagrange", 1))
+        self._blank = fem.Function(self.space)
         self.axis = np.linspace(low, high, n)
         self._shape = (n,) * dim
         steps = (self.space.tabulate_dof_coordinates()[:, :dim] - low) / (high - low) * (n - 1)
@@ -42,6 +43,6 @@ class Grid:
 
     def function(self, values: np.ndarray) -> fem.Function:
         """The Function with these values, of which every rank has all."""
-        u = fem.Function(self.space)
+        u = self._blank.copy()
         u.x.array[:] = values.ravel()[self._index]
         return u

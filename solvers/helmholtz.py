@@ -103,7 +103,7 @@ class Helmholtz(ReferenceProblem):
         copy_values(u, self._speed)
         self._problem.solve()
         check_solution(self._problem, "Helmholtz")
-        return copy_values(self._problem.u, fem.Function(self.output_space, name="wave"))
+        return copy_values(self._problem.u, self._new_output("wave"))
 
 
 def _flux(domain: Domain, facets: np.ndarray, window: tuple[float, float]) -> ufl.core.expr.Expr:

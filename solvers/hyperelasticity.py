@@ -132,7 +132,7 @@ class Hyperelasticity(ReferenceProblem):
         Newton's method tries the whole load first. Each failure halves the load step.
         """
         problem = self.variational_problem(u)
-        result = fem.Function(self.output_space, name="displacement")
+        result = self._new_output("displacement")
         reached, step, self.iterations = 0.0, 1.0, 0
         while reached < 1:
             target = min(reached + step, 1.0)

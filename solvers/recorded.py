@@ -18,8 +18,7 @@ class RecordedInput(fem.Function):
     """
 
     def __init__(self, record: fem.Function, detail: Any) -> None:
-        super().__init__(record.function_space)
-        self.x.array[:] = record.x.array
+        super().__init__(record.function_space, record.copy().x)
         self.drawn_values = record.x.array.copy()
         self.detail = detail
 

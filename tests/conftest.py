@@ -1,5 +1,8 @@
+import gc
 import os
 import shutil
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -18,6 +21,14 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=MPI.COMM_WORLD.size > 1)
+def collect_garbage_together():
+    """The destructors of DOLFINx's problems are collective, so no rank may reach one alone."""
+    gc.disable()
+    yield
+    gc.collect(0)
 
 
 @pytest.fixture
@@ -41,3 +52,37 @@ def reference_data():
     if not folder:
         pytest.skip("RRFF_REFERENCE_DATA does not name the folder of public reference data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def launch():
+    """Runs Python with these arguments on some ranks. A hang fails the test."""
+    mpirun = Path(sys.executable).with_name("mpirun")
+    mpirun = str(mpirun) if mpirun.exists() else "mpirun"
+    open_mpi = {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    }
+
+    def run(ranks, *arguments, timeout=180, check=True, cwd=None, env=None):
+        prefix = [mpirun, "-n", str(ranks)] if ranks > 1 else []
+        with subprocess.Popen(
+            [*prefix, sys.executable, *map(str, arguments)],
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            cwd=cwd,
+            env=os.environ | open_mpi | (env or {}),
+        ) as process:
+            try:
+                out, err = process.communicate(timeout=timeout)
+            except subprocess.TimeoutExpired:
+                process.terminate()  # mpirun passes this on to its ranks.
+                pytest.fail(f"No end after {timeout} s:\n{process.communicate(timeout=30)}")
+        assert not check or process.returncode == 0, out[-6000:] + err[-3000:]
+        return subprocess.CompletedProcess(process.args, process.returncode, out, err)
+
+    return run

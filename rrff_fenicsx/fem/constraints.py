@@ -47,10 +47,10 @@ def constrained(
     def imposed(row: np.ndarray) -> np.ndarray:
         function, result = layout.function(row), np.empty(layout.local_size)
         for bc in bcs:
-            values = np.full(len(function.x.array), np.nan, bc._cpp_object.dtype)
+            values = np.zeros(len(function.x.array), _values_of(bc).dtype)
             bc.set(values)
             dofs = bc.dof_indices()[0]
-            function.x.array[dofs] = values[dofs]
+            function.x.array[dofs] = values[dofs] if layout.dtype.kind == "c" else values[dofs].real
         layout.read(function, result)
         return result
 
@@ -61,3 +61,7 @@ def constrained(
     values = imposed(np.zeros(layout.local_size))
     columns = np.flatnonzero(values == imposed(np.ones(layout.local_size)))
     return Pinned(snapshots, columns, values[columns])
+
+
+def _values_of(bc: fem.DirichletBC) -> np.ndarray:
+    return np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value)

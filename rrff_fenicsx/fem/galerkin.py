@@ -165,7 +165,8 @@ def galerkin_solve(
         raise InputError(f"galerkin_solve needs a LinearProblem, not {type(problem).__name__}.")
     system = System.of_problem(problem)
     require_basis(basis, system)
-    result = fem.Function(system.functions[0].function_space, name=system.functions[0].name)
+    result = system.functions[0].copy()
+    result.x.array[:] = 0
     values = system.values_of(result if guess is None else guess, "The guess")
     system.impose_conditions(values)
     if not system.comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):

@@ -56,13 +56,18 @@ class SpaceLayout:
 
     def function(self, row: np.ndarray, out: fem.Function | None = None) -> fem.Function:
         """The Function with these values."""
-        out = fem.Function(self.space, dtype=self.dtype) if out is None else out
+        out = self._blank.copy() if out is None else out
         row = np.ascontiguousarray(row, dtype=float)
         for field, part in zip(self.fields, self._parts, strict=True):
             field.write(row[part].view(complex) if self.is_complex else row[part], out)
         if self.comm.size > 1:
             out.x.scatter_forward()
         return out
+
+    @cached_property
+    def _blank(self) -> fem.Function:
+        """Each new Function takes communicators, of which MPI has few. Copies share them."""
+        return fem.Function(self.space, dtype=self.dtype)
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -57,7 +57,7 @@ class GaussianField:
                 raise InputError(f"{name} must be positive and finite, not {value!r}.")
         if space.ufl_element().is_mixed or not space.element.interpolation_ident:
             raise InputError("A random field needs a space of point values: Lagrange or DG.")
-        self.space = space
+        self.space, self._blank = space, fem.Function(space)
         low, high = bounding_box(space.mesh)
         extent = high - low
         axes = np.flatnonzero(extent > 1e-10 * extent.max())
@@ -77,7 +77,7 @@ class GaussianField:
         self.space.mesh.comm.Bcast(weights)
         tables = self._tables or map(self._tabulate, self._blocks)
         values = [np.column_stack([_sum_series(w, table) for w in weights]) for table in tables]
-        field = fem.Function(self.space)
+        field = self._blank.copy()
         field.x.array[:] = np.concatenate(values).ravel()
         field.x.scatter_forward()
         return field

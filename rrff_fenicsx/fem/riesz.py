@@ -43,7 +43,7 @@ class RieszMap:
             vector = fem.assemble_vector(fem.form(integrand * ufl.dx, dtype=layout.dtype))
             vector.scatter_reverse(la.InsertMode.add)
             load = vector.array
-        result = fem.Function(layout.space, dtype=layout.dtype)
+        result = layout.function(np.zeros(layout.local_size))
         x, b = self._mass.createVecs()
         n = x.getLocalSize()
         # Part by part, since PETSc may be real where the Function is complex.

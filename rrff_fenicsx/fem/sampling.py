@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from typing import Any
 
 from mpi4py import MPI
@@ -78,7 +78,7 @@ class Sampler:
             return callable(value) or isinstance(value, str) or not isinstance(value, Iterable)
         if callable(value) or not np.iterable(value):
             return True
-        if not hasattr(value, "__len__") or len(value) == 0 or np.iterable(next(iter(value))):
+        if not isinstance(value, Sized) or len(value) == 0 or np.iterable(next(iter(value))):
             return False
         return self.space > 1 or len(value) == 1
 

@@ -58,7 +58,7 @@ class Worker:
                 continue
             solved.append(i)
             inputs.append(row)
-        whole = [np.empty((0, 0))] * 2
+        whole: list[Any] = [np.empty((0, 0))] * 2
         if solved:
             whole = [
                 sampler.layout.gather(np.array(rows))
@@ -66,7 +66,8 @@ class Worker:
             ]
         if self.comm.rank:
             return None
-        return Batch(np.array(solved, int), *whole, np.setdiff1d(indices, solved).astype(int))
+        failed = np.setdiff1d(indices, solved).astype(int)
+        return Batch(np.array(solved, int), whole[0], whole[1], failed)
 
     def _draw(self, index: int) -> Any:
         return self._problem.sample(np.random.default_rng([self._seed, index]))

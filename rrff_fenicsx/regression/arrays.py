@@ -15,6 +15,10 @@ def blocks(count: int, width: int, entries: int = 1 << 21) -> list[slice]:
     return [slice(count * i // n_blocks, count * (i + 1) // n_blocks) for i in range(n_blocks)]
 
 
+def row_blocks(array: np.ndarray, entries: int = 1 << 21) -> list[slice]:
+    return blocks(len(array), array.shape[1], entries)
+
+
 def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
     """A floating-point array, copied only if its type demands it."""
     if np.ma.is_masked(values):
@@ -29,7 +33,7 @@ def as_numbers(values: ArrayLike, name: str) -> np.ndarray:
 
 
 def require_finite(rows: np.ndarray, name: str, first_sample: int = 0) -> None:
-    for block in blocks(*rows.shape):
+    for block in row_blocks(rows):
         finite = np.isfinite(rows[block]).all(axis=1)
         if not finite.all():
             sample = first_sample + block.start + int(np.argmin(finite))

@@ -117,6 +117,7 @@ def describe(tuned: Tuned) -> dict[str, Any]:
         return choices
     used = tuned.penalties[: model.weights.shape[1]]
     return choices | {
+        "kernels": 1 + len(model.others),
         "nu": tuned.settings.nu,
         "sigma": tuned.settings.sigma,
         "linear_weight": tuned.settings.linear,

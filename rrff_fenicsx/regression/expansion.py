@@ -1,6 +1,7 @@
 """The form that every fitted model takes, with its derivatives."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -20,6 +21,7 @@ class Expansion:
         weights: ``(N, m)``.
         linear: ``(k, m)``, or ``None``.
         offset: ``(m,)``, or ``None``.
+        others: Further expansions of the same inputs and outputs, which are added to f.
     """
 
     centre: np.ndarray
@@ -28,6 +30,7 @@ class Expansion:
     weights: np.ndarray
     linear: np.ndarray | None = None
     offset: np.ndarray | None = None
+    others: list["Expansion"] = field(default_factory=list)
 
     def embed(self, X: np.ndarray) -> np.ndarray:
         return np.dot(X[:, : len(self.centre)] - self.centre, self.metric)
@@ -40,14 +43,18 @@ class Expansion:
             Y[block] = self.terms.values(T.astype(dtype, copy=False)) @ weights
             if self.linear is not None:
                 Y[block] += T @ self.linear
-        return Y if self.offset is None else Y + self.offset
+        if self.offset is not None:
+            Y += self.offset
+        return sum((other.predict(X) for other in self.others), Y)
 
     def jvp(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
         """The derivative of f at ``x`` along ``direction``."""
         t, dt = self.embed(x[None]), np.dot(direction[: len(self.centre)], self.metric)
         along = self.terms.anchors @ dt - (t[0] @ dt if self.terms.radial else 0)
         change = (self.terms.slopes(t)[0] * along) @ self.weights
-        return change if self.linear is None else change + dt @ self.linear
+        if self.linear is not None:
+            change += dt @ self.linear
+        return sum((other.jvp(x, direction) for other in self.others), change)
 
     def gradients(self, X: np.ndarray, covectors: np.ndarray) -> np.ndarray:
         """Gradients ``(c, M, n)`` of ``f . covector`` at M points, for covectors ``(c, m)``."""
@@ -62,12 +69,27 @@ class Expansion:
             if self.linear is not None:
                 gradient += self.linear @ covector
             result[i] = np.dot(gradient, np.transpose(self.metric))
-        return result
+        return sum((other.gradients(X, covectors) for other in self.others), result)
+
+    def scaled(self, inputs: float, outputs: np.ndarray | float) -> "Expansion":
+        """The model for inputs and outputs that are so many times as large."""
+        return replace(
+            self._with_outputs(lambda values: values * outputs),
+            centre=self.centre * inputs,
+            metric=self.metric / inputs,
+            others=[other.scaled(inputs, outputs) for other in self.others],
+        )
 
     def leading_outputs(self, count: int) -> "Expansion":
         return replace(
+            self._with_outputs(lambda values: values[..., :count].copy()),
+            others=[other.leading_outputs(count) for other in self.others],
+        )
+
+    def _with_outputs(self, change: Callable[[np.ndarray], np.ndarray]) -> "Expansion":
+        return replace(
             self,
-            weights=self.weights[:, :count].copy(),
-            linear=None if self.linear is None else self.linear[:, :count].copy(),
-            offset=None if self.offset is None else self.offset[:count].copy(),
+            weights=change(self.weights),
+            linear=None if self.linear is None else change(self.linear),
+            offset=None if self.offset is None else change(self.offset),
         )

@@ -37,11 +37,12 @@ class FourierTerms:
         squares = np.einsum("ij,ij->i", self.directions, self.directions, dtype=float)
         return self.scales * np.sqrt(squares)
 
-    def angles(self, X: np.ndarray) -> np.ndarray:
-        """``(M, N)``, in the precision of ``X``."""
-        angles = X @ self.directions.astype(X.dtype, copy=False).T
-        angles *= self.scales.astype(X.dtype)
-        angles += self.phases.astype(X.dtype)
+    def angles(self, X: np.ndarray, dtype: type | None = None) -> np.ndarray:
+        """``(M, N)``. Products are in the precision of ``X``, and the rest in ``dtype``."""
+        products = X @ self.directions.astype(X.dtype, copy=False).T
+        angles = products.astype(dtype or X.dtype, copy=False)
+        angles *= self.scales.astype(angles.dtype)
+        angles += self.phases.astype(angles.dtype)
         return angles
 
     def values(self, X: np.ndarray) -> np.ndarray:

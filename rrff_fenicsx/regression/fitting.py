@@ -10,6 +10,7 @@ from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.regression.auto import AutoRRFF, describe
 from rrff_fenicsx.regression.calibration import Calibration, best_exponent, safe_ratio
 from rrff_fenicsx.regression.coordinates import reduce_inputs, reduce_outputs
+from rrff_fenicsx.regression.duplicates import twins
 from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.local.correction import Correction
 from rrff_fenicsx.regression.local.training import (
@@ -43,7 +44,8 @@ def fit_pipeline(
     tuned = fit_coordinates(regressor, Z, Y, parameters, comm)
 
     held = tuned.held[:_CALIBRATION_SAMPLES]
-    known = np.concatenate([held, np.setdiff1d(np.arange(len(Z)), held)])[:_CALIBRATION_SAMPLES]
+    distinct = on_root(comm, lambda: twins(Z)[0])
+    known = np.concatenate([held, np.setdiff1d(distinct, held)])[:_CALIBRATION_SAMPLES]
     energies = _energies(U, known, encoder, inputs)
     novelty = fit_novelty(Z, known, energies, parameters)
     if isinstance(tuned.model, Expansion):
@@ -91,6 +93,7 @@ class _HeldOut:
         self._comm, self._inner = self._outputs.comm, self._outputs.inner
         self._corrected: Examples | None = None
         self.errors, self._true_norms, self._norms = np.empty((3, len(rows)))
+        self._optimism = np.ones(len(rows))
         for block in self._inner.blocks(len(rows), 1 << 21):
             self._measure(block, *self._pair(block))
 
@@ -113,7 +116,8 @@ class _HeldOut:
         self._measure(slice(count), examples.predictions, examples.outputs)
         ratios, unseen = safe_ratio(self.errors, before)[:count], n_validation(count)
         # The correction does better on the samples that trained it than on others.
-        self.errors[unseen:count] *= max(1, np.median(ratios[:unseen]) / np.median(ratios[unseen:]))
+        self._optimism[unseen:count] = max(1, ratios[:unseen].mean() / ratios[unseen:].mean())
+        self.errors *= self._optimism
         self.errors[count:] *= np.resize(ratios[:unseen], len(before) - count)
         return [correction for correction in learned if correction]
 
@@ -126,7 +130,7 @@ class _HeldOut:
         squares = np.zeros_like(self._decoder.mean)
         for block in self._inner.blocks(count, 1 << 21):
             P, V = [x[block] for x in self._corrected[1:]] if self._corrected else self._pair(block)
-            squares += difficulty[block] ** -2 @ (P - V) ** 2
+            squares += (self._optimism[block] / difficulty[block]) ** 2 @ (P - V) ** 2
         self._decoder.error = np.sqrt(squares / count)
         relative = safe_ratio(self.errors, self._true_norms)
         defined = np.isfinite(relative)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 from scipy.special import gammaln, kve
 
-from rrff_fenicsx.regression.arrays import blocks
+from rrff_fenicsx.regression.arrays import blocks, row_blocks
 
 # For odd nu the kernel is exp(-s) times a polynomial in s = sqrt(nu) r. Highest power first.
 _POLYNOMIALS = {1: (1,), 3: (1, 1), 5: (1 / 3, 1, 1), 7: (1 / 15, 2 / 5, 1, 1)}
@@ -88,7 +88,7 @@ class KernelTerms:
 
     def values(self, X: np.ndarray) -> np.ndarray:
         values = squared_distances(X, self.anchors, self._norms)
-        for block in blocks(*values.shape, entries=1 << 15):  # Small enough to stay in cache.
+        for block in row_blocks(values, entries=1 << 15):  # Small enough to stay in cache.
             values[block] = matern(values[block], self.nu)
         return values
 

@@ -1,13 +1,14 @@
 """Leave-one-out residuals for every penalty, from one eigendecomposition."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.ndimage import convolve1d
 
-# Half decades, for kernels of unit height.
-PENALTIES = 10.0 ** np.arange(-12, 4.1, 0.5)
-_ROUNDING = 2e-14
+# Of the penalty, for kernels of unit height.
+_DECADES = np.arange(-12.0, 5.0)
+ROUNDING = 2e-14
 
 
 @dataclass
@@ -23,6 +24,7 @@ class Spectrum:
     basis: np.ndarray
     moments: np.ndarray
     targets: np.ndarray | None = None
+    least_penalty: float = 0.0
 
     def coefficients(self, penalties: np.ndarray | float) -> np.ndarray:
         """In the eigenbasis, for one penalty or one per output."""
@@ -31,21 +33,21 @@ class Spectrum:
     def residuals(self, penalties: np.ndarray | float) -> np.ndarray:
         """What each scored row would miss by, had it been left out."""
         inverse = self._inverse(penalties)
-        fitted, leverage = self.basis @ (self.moments * inverse), self.basis**2 @ inverse
+        fitted, leverage = self.basis @ (self.moments * inverse), self._squares @ inverse
         if self.targets is None:
             return fitted / leverage
-        return (self.targets - fitted) / np.maximum(1 - leverage, 1e-8)
+        # Where a row is all but interpolated, this quotient is rounding over rounding.
+        reliable = leverage < 1 - 1e-5
+        return np.where(
+            reliable, (self.targets - fitted) / np.maximum(1 - leverage, 1e-5), self.targets
+        )
 
-    def losses(self, grid: np.ndarray) -> np.ndarray:
-        """Squared errors ``(penalty, output)``, with gross outliers among the rows damped."""
-        residuals = [self.residuals(penalty) ** 2 for penalty in grid]
-        sizes = min((r.sum(axis=1) for r in residuals), key=lambda s: np.sqrt(s).sum())
-        # These weights turn the mean square into the mean norm, which is the error measure.
-        weights = 1 / np.sqrt(np.maximum(sizes, max(np.median(sizes), 1e-300)))
-        return np.array([weights @ r for r in residuals]) / weights.mean()
+    @cached_property
+    def _squares(self) -> np.ndarray:
+        return self.basis**2
 
     def _inverse(self, penalties: np.ndarray | float) -> np.ndarray:
-        floor = _ROUNDING * self.values[-1]
+        floor = max(ROUNDING * self.values[-1], self.least_penalty)
         return 1 / (np.maximum(self.values, 0)[:, None] + np.maximum(penalties, floor))
 
 
@@ -57,12 +59,37 @@ def kernel_spectrum(
     return Spectrum(values, vectors[scored], vectors.T @ Y), vectors
 
 
-def best_penalties(losses: np.ndarray, grid: np.ndarray) -> np.ndarray:
-    """A penalty for each output mode.
+def choose_penalties(spectra: list[Spectrum]) -> tuple[np.ndarray, float]:
+    """A penalty for each output mode, and the best single one, over the rows of all spectra."""
+    count = spectra[0].moments.shape[1]
+    # Late modes are much alike, so only some of them are tried.
+    tried = np.unique(np.r_[: min(count, 32), np.linspace(0, count - 1, 32).astype(int)])
+    spectra = [
+        replace(
+            s,
+            moments=s.moments[:, tried],
+            targets=None if s.targets is None else s.targets[:, tried],
+        )
+        for s in spectra
+    ]
 
-    Neighbouring modes behave alike, so their curves are pooled. That keeps a mode from fitting its
-    penalty to the noise of the estimate.
-    """
+    def squares(exponent: float) -> np.ndarray:
+        return np.vstack([spectrum.residuals(10.0**exponent) for spectrum in spectra]) ** 2
+
+    found = {exponent: squares(exponent) for exponent in _DECADES}
+    best = min(found, key=lambda exponent: np.sqrt(found[exponent].sum(axis=1)).sum())
+    found |= {best + step: squares(best + step) for step in (-1.5, -0.5, 0.5, 1.5)}
+    # These weights turn the mean square into the mean norm, so that a few outliers do not decide.
+    sizes = found[best].sum(axis=1)
+    weights = 1 / np.sqrt(np.maximum(sizes, max(np.median(sizes), 1e-300)))
+    grid = np.array(sorted(found))
+    table = np.array([weights @ found[exponent] for exponent in grid])
+    exponents = np.interp(np.arange(count), tried, _best_for_each(table, grid))
+    return 10.0**exponents, float(10.0 ** grid[np.argmin(table.sum(axis=1))])
+
+
+def _best_for_each(losses: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Neighbouring modes pool their curves, which keeps each from fitting its estimate's noise."""
     relative = np.log(np.maximum(losses, 1e-300))
     relative -= relative.min(axis=0)
     neighbours = convolve1d(np.minimum(relative, 0.3), np.ones(9), axis=1, mode="reflect")

@@ -8,8 +8,8 @@ from rrff_fenicsx.regression.arrays import (
     as_numbers,
     as_real,
     as_samples,
-    blocks,
     require_number,
+    row_blocks,
 )
 
 
@@ -25,7 +25,7 @@ def add_noise(X: ArrayLike, level: float, seed: int | None = 0) -> np.ndarray:
     array = as_numbers(X, "X")
     noisy = _rows(array, "X").astype(np.result_type(array, float), order="C")
     rows, rng = as_real(noisy), np.random.default_rng(seed)
-    for block in blocks(*rows.shape):
+    for block in row_blocks(rows):
         noise = rng.standard_normal(rows[block].shape)
         size = level * np.linalg.norm(rows[block], axis=1) / np.linalg.norm(noise, axis=1)
         rows[block] += size[:, None] * noise
@@ -43,7 +43,7 @@ def relative_error(predicted: ArrayLike, true: ArrayLike) -> float:
     predicted, true = _rows(predicted, "predicted"), _rows(true, "true")
     precise = np.result_type(predicted, true, float)
     errors, sizes = np.empty((2, len(true)))
-    for block in blocks(*true.shape):
+    for block in row_blocks(true):
         reference = true[block].astype(precise)
         errors[block] = np.linalg.norm(predicted[block] - reference, axis=1)
         sizes[block] = np.linalg.norm(reference, axis=1)

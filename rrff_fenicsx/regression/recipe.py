@@ -31,10 +31,14 @@ class Recipe:
         stages: Settings and score, first in the plain frame, then after each round of learning
             the metric from the last stage's gradients.
         scales_nu: If set, the plain frame has the likeliest scales for the kernel of this ``nu``.
+        judged_frame: The last stage's frame as it was learned without the last fold.
+        rivals: The settings and metrics of the kernels that were tried for parameters.
     """
 
     stages: list[tuple[Settings, Score]] = field(default_factory=list)
     scales_nu: float | None = None
+    judged_frame: Frame | None = None
+    rivals: list[tuple[Settings, np.ndarray]] = field(default_factory=list)
 
     @property
     def settings(self) -> Settings:
@@ -61,17 +65,16 @@ def choose_recipe(
         The recipe, and its plain frame.
     """
     M, d = Z.shape
-    Y = _search_outputs(Y)
     sample = np.arange(M)[-_search_size(M) :]
-    Zs, Ys, everyone = Z[sample], Y[sample], np.arange(len(sample))
+    Zs, Ys, everyone = Z[sample], _search_outputs(Y[sample]), np.arange(len(sample))
 
     def search(
         start: Settings, views: list[tuple[Frame, np.ndarray]], sweeps: int, **more: list
     ) -> tuple[Settings, Score]:
-        return descend(start, LADDERS | more, lambda s: score(s, Zs, Ys, views), comm, sweeps)
+        return descend(start, LADDERS | more, lambda s: score(s, Zs, Ys, views, M), comm, sweeps)
 
     frame = on_root(comm, lambda: plain_frame(Z))
-    shape = {} if parameters else {"power": _WHITENING, "rank": rank_ladder(d)}
+    shape: dict[str, list] = {} if parameters else {"power": _WHITENING, "rank": rank_ladder(d)}
     recipe = Recipe([search(Settings(d), [(frame, everyone)], 3, **shape)])
     if parameters and 1 < d <= SCALED_PARAMETERS and M >= 8:
         recipe, frame = _with_likeliest_scales(recipe, frame, Zs, Ys, comm)
@@ -81,7 +84,7 @@ def choose_recipe(
     scored = [np.flatnonzero(np.isin(sample, fold)) for fold in judges]
     frames, base = [frame] * len(judges), recipe.stages[0][0].metric(frame)
     views = list(zip(frames, scored, strict=True))
-    error = on_root(comm, lambda: score(recipe.settings, Zs, Ys, views).error)
+    error = on_root(comm, lambda: score(recipe.settings, Zs, Ys, views, M).error)
     for _ in range(rounds if base.shape[1] > 1 and M >= 20 else 0):
         frames = share_out(
             comm,
@@ -96,6 +99,7 @@ def choose_recipe(
         if gain < (0.05 if parameters else 0.005):
             break
         recipe.stages.append(stage)
+        recipe.judged_frame = frames[-1]
         error = stage[1].error
         if gain < 0.02:
             break
@@ -106,10 +110,13 @@ def replay(
     recipe: Recipe, frame: Frame, Z: np.ndarray, Y: np.ndarray, fold: np.ndarray | None = None
 ) -> np.ndarray:
     """The recipe's metric, learned without the rows of ``fold``."""
-    Y, rows = _search_outputs(Y), rows_without(len(Z), fold)
+    rows = rows_without(len(Z), fold)
+    is_last_fold = fold is not None and fold[-1] == len(Z) - 1
+    if is_last_fold and recipe.judged_frame is not None and recipe.scales_nu is None:
+        return recipe.settings.metric(recipe.judged_frame)
     if recipe.scales_nu is not None and fold is not None:
         sample = rows[: _search_size(len(Z))]
-        scales = likeliest_scales(Z[sample], Y[sample], recipe.scales_nu)
+        scales = likeliest_scales(Z[sample], _search_outputs(Y[sample]), recipe.scales_nu)
         frame = plain_frame(Z, scales)
     base = recipe.stages[0][0].metric(frame)
     for stage in recipe.stages[:-1]:
@@ -130,12 +137,12 @@ def _learn(
     settings: Settings,
     tuned: Score,
 ) -> Frame:
-    metric = settings.metric(frame)[: _used_inputs(base)]
+    metric = settings.metric(frame)[: used_inputs(base)]
     model = solve_cholesky(Z[rows], Y[rows], metric, settings, tuned.penalty).model
     return gradient_frame(model, Z[rows], base[: len(metric)])
 
 
-def _used_inputs(metric: np.ndarray) -> int:
+def used_inputs(metric: np.ndarray) -> int:
     return int(np.flatnonzero(metric.any(axis=1))[-1]) + 1
 
 
@@ -147,26 +154,25 @@ def _with_likeliest_scales(
     def candidate(nu: float) -> tuple[Recipe, Frame]:
         scaled = plain_frame(Z, likeliest_scales(Z, Y, nu))
         length = math.sqrt(scaled.variances.sum())
-        sigma = min(LADDERS["sigma"], key=lambda step: abs(math.log(step / length)))
-        stage = descend(
-            Settings(Z.shape[1], sigma=sigma, nu=nu),
-            {name: LADDERS[name] for name in ("sigma", "linear")},
-            lambda settings: score(settings, Z, Y, [(scaled, everyone)]),
-            None,
-            sweeps=2,
-        )
+        # Likelihood sets the length more steadily than leave-one-out does on few samples.
+        settings = Settings(Z.shape[1], sigma=length, nu=nu)
+        stage = settings, score(settings, Z, Y, [(scaled, everyone)])
         return Recipe([stage], nu), scaled
 
     candidates = [(recipe, frame), *share_out(comm, candidate, [3, 5, 7, math.inf])]
-    return min(candidates, key=lambda pair: pair[0].stages[0][1].error)
+    best, frame = min(candidates, key=lambda pair: pair[0].stages[0][1].error)
+    best.rivals = [(rival.settings, rival.settings.metric(own)) for rival, own in candidates]
+    return best, frame
 
 
 def _search_size(M: int) -> int:
-    return min(M, 500 if M <= 3000 else 700)
+    return min(M, 400 if M <= 1500 else 600)
 
 
 def _search_outputs(Y: np.ndarray) -> np.ndarray:
-    """The leading outputs, and every few of the rest, weighted to stand for those skipped."""
+    """The leading outputs, and sums over bands of the rest, which miss by as much in total."""
+    if Y.shape[1] <= _SEARCH_OUTPUTS:
+        return Y
     half = _SEARCH_OUTPUTS // 2
-    stride = max(1, math.ceil((Y.shape[1] - half) / half))
-    return np.hstack([Y[:, :half], math.sqrt(stride) * Y[:, half + stride // 2 :: stride]])
+    bands = np.geomspace(half, Y.shape[1], half, endpoint=False).astype(int)
+    return np.add.reduceat(Y, np.union1d(np.arange(half), bands), axis=1)

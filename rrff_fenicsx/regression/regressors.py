@@ -10,6 +10,7 @@ import numpy as np
 
 from rrff_fenicsx.collective import on_root
 from rrff_fenicsx.regression.auto import AutoRRFF
+from rrff_fenicsx.regression.duplicates import twins
 from rrff_fenicsx.regression.kernel_ridge import KernelRidge
 from rrff_fenicsx.regression.rrff import RRFF
 from rrff_fenicsx.regression.tuning import Tuned, constant_fit
@@ -36,8 +37,11 @@ def fit_coordinates(
         return regressor._tune(Z, Y, parameters, comm)
     if not (Z.any() and Y.any()):
         return constant_fit(Z, Y)
-    order = np.random.default_rng(0).permutation(len(Z))
-    held, rest = np.split(order, [min(1000, max(1, len(Z) // 5))])
+    distinct, groups = on_root(comm, lambda: twins(Z))
+    chosen = np.random.default_rng(0).permutation(len(distinct))[
+        : np.clip(len(distinct) // 5, 1, 1000)
+    ]
+    held, rest = distinct[chosen], ~np.isin(groups, chosen)
     predictions = fit_model(regressor, Z[rest], Y[rest], comm).predict(Z[held])
     return Tuned(fit_model(regressor, Z, Y, comm), held, predictions)
 

@@ -11,7 +11,7 @@ import numpy as np
 from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.memory import require_memory
-from rrff_fenicsx.regression.arrays import blocks, require_number
+from rrff_fenicsx.regression.arrays import require_number, row_blocks
 from rrff_fenicsx.regression.estimator import Estimator
 from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.features import FourierTerms, draw_terms
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 _PENALTY_FLOOR = 1e-10
+_SINGLE = 2.0**-24
 
 
 class RRFF(Estimator):
@@ -95,15 +96,15 @@ class RRFF(Estimator):
         # Centring keeps the angles small; the mean moves into the phases, so A is unchanged.
         centre = X.mean(axis=0, dtype=float)
         shifted = replace(terms, phases=_angles_at(terms, centre))
-        real = self._feature_type(X, centre, norms, weights)
+        product_type, real = self._precisions(X, centre, norms, weights)
         dtype = real if table else np.result_type(real, np.complex64).type
         with shared_errors(comm):
             self._check_memory(X, Y, np.dtype(dtype).itemsize)
-        centred = np.subtract(X, centre, out=np.empty(X.shape, real), casting="same_kind")
+        centred = np.subtract(X, centre, out=np.empty(X.shape, product_type), casting="same_kind")
 
         def design(rows: slice, columns: slice) -> np.ndarray:
-            part = shifted[columns]
-            A = part.values(centred[rows]) if table else np.exp(1j * part.angles(centred[rows]))
+            angles = shifted[columns].angles(centred[rows], real)
+            A = np.cos(angles, out=angles) if table else np.exp(1j * angles)
             A *= weights[columns].astype(real)
             return A
 
@@ -125,18 +126,24 @@ class RRFF(Estimator):
         with np.errstate(over="ignore"):
             return np.maximum(self.alpha * norms**self.p, 1e-200)
 
-    def _feature_type(
+    def _precisions(
         self, X: np.ndarray, centre: np.ndarray, norms: np.ndarray, weights: np.ndarray
-    ) -> type:
+    ) -> tuple[type, type]:
+        """For the products ``w . x``, and for the features."""
         if self.precision != "auto":
-            return np.float32 if self.precision == "single" else np.float64
-        radius = max(np.linalg.norm(X[rows] - centre, axis=1).max() for rows in blocks(*X.shape))
+            return (np.float32,) * 2 if self.precision == "single" else (np.float64,) * 2
+        parts = row_blocks(X, entries=1 << 16)
+        radius = max(np.linalg.norm(X[rows] - centre, axis=1).max() for rows in parts)
+        in_range = 1e-15 < radius < 1e15 and norms.max() < 1e15 and weights.max() > 1e-10
         # Rounding in an angle, and in the Gram matrix against the unit penalty added to it.
-        angle_error = norms.max() * radius
-        gram_error = math.sqrt(len(X)) * (weights**2).sum()
-        in_range = radius < 1e15 and norms.max() < 1e15 and weights.max() > 1e-10
-        safe = in_range and 2.0**-24 * max(angle_error, gram_error) < 1e-3
-        return np.float32 if safe else np.float64
+        angle_error = _SINGLE * norms.max() * radius
+        gram_error = _SINGLE * math.sqrt(len(X)) * (weights**2).sum()
+        if not in_range or angle_error > 1e-3:
+            return np.float64, np.float64
+        if gram_error < 1e-3:
+            return np.float32, np.float32
+        # Single products only round the inputs. That is worth it where they are most of the work.
+        return (np.float32 if X.shape[1] > 2000 else np.float64), np.float64
 
     def _check_parameters(self) -> None:
         require_number("n_features", self.n_features, whole=True)
@@ -164,7 +171,7 @@ class RRFF(Estimator):
 
 
 def _angles_at(terms: FourierTerms, point: np.ndarray) -> np.ndarray:
-    parts = blocks(*terms.directions.shape, entries=1 << 16)
+    parts = row_blocks(terms.directions, entries=1 << 16)
     return np.concatenate([terms[part].angles(point[None])[0] for part in parts]) % (2 * np.pi)
 
 

@@ -12,8 +12,8 @@ import numpy as np
 from rrff_fenicsx.collective import share_out
 from rrff_fenicsx.regression.kernels import KernelTerms
 from rrff_fenicsx.regression.leave_one_out import (
-    PENALTIES,
-    best_penalties,
+    ROUNDING,
+    choose_penalties,
     kernel_spectrum,
     mean_norm,
 )
@@ -59,27 +59,27 @@ def rank_ladder(largest: int) -> list[int]:
 
 
 def score(
-    settings: Settings, Z: np.ndarray, Y: np.ndarray, views: list[tuple[Frame, np.ndarray]]
+    settings: Settings,
+    Z: np.ndarray,
+    Y: np.ndarray,
+    views: list[tuple[Frame, np.ndarray]],
+    n_total: int = 0,
 ) -> Score:
     """The leave-one-out error, and the best single penalty.
 
-    Each view is a frame and the rows that it did not learn from, which alone are scored.
+    Each view is a frame and the rows that it did not learn from, which alone are scored. Z may be
+    a subsample of ``n_total`` rows, whose larger matrix has more rounding to stay above.
     """
     spectra = [
         kernel_spectrum(settings.gram(Z[:, : len(frame.axes)] @ settings.metric(frame)), Y, rows)[0]
         for frame, rows in views
     ]
-    grid = PENALTIES[::2]
-    rough = sum(spectrum.losses(grid) for spectrum in spectra)
-    # Halve the steps around the best, or the coarse grid would decide between close settings.
-    grid = np.unique(np.concatenate([grid, grid[np.argmin(rough.sum(1))] * 10 ** np.r_[-0.5, 0.5]]))
-    fine = ~np.isin(grid, PENALTIES[::2])
-    losses = np.empty((len(grid), Y.shape[1]))
-    losses[~fine] = rough
-    losses[fine] = sum(spectrum.losses(grid[fine]) for spectrum in spectra)
-    penalties = best_penalties(losses, grid)
-    residuals = np.vstack([spectrum.residuals(penalties) for spectrum in spectra])
-    return Score(mean_norm(residuals), float(grid[np.argmin(losses.sum(axis=1))]))
+    for spectrum in spectra:
+        spectrum.least_penalty = ROUNDING * spectrum.values[-1] * n_total / len(Z)
+    penalties, single = choose_penalties(spectra)
+    return Score(
+        mean_norm(np.vstack([spectrum.residuals(penalties) for spectrum in spectra])), single
+    )
 
 
 def descend(
@@ -105,7 +105,7 @@ def descend(
     def walk(current: Settings, name: str, stride: int) -> Settings:
         ladder = ladders[name]
         while True:
-            at = int(np.searchsorted(ladder, getattr(current, name)))
+            at = min(int(np.searchsorted(ladder, getattr(current, name))), len(ladder) - 1)
             steps = [ladder[i] for i in (at - stride, at + stride) if 0 <= i < len(ladder)]
             best = best_of([current, *(replace(current, **{name: step}) for step in steps)])  # type: ignore[arg-type]
             if best == current:

@@ -14,9 +14,8 @@ from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.features import draw_terms
 from rrff_fenicsx.regression.kernels import KernelTerms
 from rrff_fenicsx.regression.leave_one_out import (
-    PENALTIES,
     Spectrum,
-    best_penalties,
+    choose_penalties,
     kernel_spectrum,
 )
 from rrff_fenicsx.regression.ridge import cholesky, gram_matrix
@@ -49,7 +48,7 @@ def solve_spectral(
     points = embed(Z, metric)
     spectrum, vectors = kernel_spectrum(settings.gram(points), Y, slice(None))
     if penalties is None:
-        penalties = best_penalties(spectrum.losses(PENALTIES), PENALTIES)
+        penalties = choose_penalties([spectrum])[0]
     model = _kernel_model(points, vectors @ spectrum.coefficients(penalties), metric, settings)
     return Solution(model, penalties, spectrum.residuals(penalties))
 
@@ -118,7 +117,7 @@ def solve_features(
         values, vectors = np.linalg.eigh(gram[:size, :size])
         basis = design(held)[:, :size] @ vectors
         spectrum = Spectrum(values, basis, vectors.T @ moments[:size], Y[held])
-        penalties = best_penalties(spectrum.losses(PENALTIES[::2]), PENALTIES[::2])
+        penalties = choose_penalties([spectrum])[0]
         return vectors @ spectrum.coefficients(penalties), penalties, spectrum.residuals(penalties)
 
     weights, penalties, residuals = on_root(comm, lambda: solve(len(scales)))

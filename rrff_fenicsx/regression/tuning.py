@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from rrff_fenicsx.collective import on_root, share_out
 from rrff_fenicsx.memory import available_bytes
+from rrff_fenicsx.regression.blending import blend
+from rrff_fenicsx.regression.duplicates import group_means, twins
 from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.kernels import KernelTerms
 from rrff_fenicsx.regression.leave_one_out import (
-    PENALTIES,
-    Spectrum,
-    best_penalties,
+    choose_penalties,
     kernel_spectrum,
     mean_norm,
 )
 from rrff_fenicsx.regression.metric import Frame
-from rrff_fenicsx.regression.recipe import Recipe, choose_recipe, replay
+from rrff_fenicsx.regression.recipe import Recipe, choose_recipe, replay, used_inputs
 from rrff_fenicsx.regression.search import Settings
 from rrff_fenicsx.regression.solves import (
     Solution,
@@ -35,6 +35,7 @@ if TYPE_CHECKING:
 SPECTRAL_LIMIT = 2500
 _CHOLESKY_LIMIT = 12_000
 _HELD_ROWS = 1500
+_BLENDING_LIMIT = 800
 
 
 @dataclass
@@ -80,12 +81,14 @@ def tune(
         seed: Seeds the folds and the features.
         comm: Its ranks share the work out.
     """
-    M = len(Z)
     if not (Z.any() and Y.any()):
         return constant_fit(Z, Y)
-    order = np.random.default_rng(seed).permutation(M)
-    z_scale, y_scale = np.linalg.norm(Z) / np.sqrt(M), np.linalg.norm(Y) / np.sqrt(M)
-    Z, Y = Z[order], Y[order]
+    z_scale, y_scale = (np.linalg.norm(side) / np.sqrt(len(Z)) for side in (Z, Y))
+    distinct, groups = on_root(comm, lambda: twins(Z))
+    M = len(distinct)
+    shuffle = np.random.default_rng(seed).permutation(M)
+    order = distinct[shuffle]
+    Z, Y = Z[order], group_means(Y, groups)[shuffle]
     if not parameters:
         Z /= z_scale
     Y /= y_scale
@@ -96,10 +99,13 @@ def tune(
     recipe, frame = choose_recipe(Z, Y, folds, parameters=parameters, rounds=rounds, comm=comm)
     if M <= SPECTRAL_LIMIT:
         solution = _solve_few(Z, Y, recipe, frame, folds, comm)
+        if parameters and M <= _BLENDING_LIMIT:
+            own = recipe.settings, np.asarray(solution.model.metric)
+            solution = blend(solution, [own, *recipe.rivals], Z, Y, comm)
     else:
         solution = _solve_many(Z, Y, recipe, frame, folds[0], n_features, seed, comm)
     held = slice(M - len(solution.residuals), M)
-    model = _rescaled(solution.model, 1 if parameters else z_scale, y_scale)
+    model = _without_unused_inputs(solution.model.scaled(1 if parameters else z_scale, y_scale))
     errors = np.array([tuned.error for _, tuned in recipe.stages])
     residuals = solution.residuals * y_scale
     return _trimmed(
@@ -157,18 +163,17 @@ def _solve_few(
         return on_root(comm, lambda: solve_spectral(Z, Y, replay(recipe, frame, Z, Y), settings))
 
     # A learned metric has seen the outputs, so each fold is judged under one learned without it.
-    def cross_fit(fold: np.ndarray | None) -> tuple[Spectrum, np.ndarray] | np.ndarray:
+    def cross_fit(fold: np.ndarray | None) -> Any:
         metric = replay(recipe, frame, Z, Y, fold)
         if fold is None:
             return metric
-        spectrum = kernel_spectrum(settings.gram(embed(Z, metric)), Y, fold)[0]
-        return spectrum, spectrum.losses(PENALTIES)
+        return kernel_spectrum(settings.gram(embed(Z, metric)), Y, fold)[0]
 
-    *judged, metric = share_out(comm, cross_fit, [*folds, None])
+    *spectra, metric = share_out(comm, cross_fit, [*folds, None])
 
     def finish() -> Solution:
-        penalties = best_penalties(sum(losses for _, losses in judged), PENALTIES)
-        residuals = np.vstack([spectrum.residuals(penalties) for spectrum, _ in judged])
+        penalties = choose_penalties(spectra)[0]
+        residuals = np.vstack([spectrum.residuals(penalties) for spectrum in spectra])
         # A few scales cannot overfit enough to mislead the choice of penalties.
         given = penalties if len(recipe.stages) > 1 else None
         solution = solve_spectral(Z, Y, np.asarray(metric), settings, given)
@@ -205,10 +210,10 @@ def _solve_many(
         error = mean_norm(features.residuals)
         rows = slice(-_cholesky_limit(), None)
         # If half the features do as well, more of them, or their limit, cannot do much better.
-        if mean_norm(fewer) < 1.02 * error or _cholesky_limit() < max(n_features, len(fold)):
+        if mean_norm(fewer) < 1.08 * error or _cholesky_limit() < max(n_features, len(fold)):
             return features
         exact = solve_cholesky(Z[rows], Y[rows], metric, settings, tuned.penalty, len(fold))
-        return exact if mean_norm(exact.residuals) < error else features
+        return exact if mean_norm(exact.residuals) < 0.99 * error else features
 
     return on_root(comm, exact_if_better)
 
@@ -217,17 +222,10 @@ def _cholesky_limit() -> int:
     return min(_CHOLESKY_LIMIT, int(np.sqrt(max(available_bytes(), 0) / 16)))
 
 
-def _rescaled(model: Expansion, z_scale: float, y_scale: float) -> Expansion:
+def _without_unused_inputs(model: Expansion) -> Expansion:
     metric = np.asarray(model.metric)
-    used = int(np.flatnonzero(metric.any(axis=1))[-1]) + 1
-    return replace(
-        model,
-        centre=model.centre[:used],
-        metric=metric[:used] / z_scale,
-        weights=model.weights * y_scale,
-        linear=None if model.linear is None else model.linear * y_scale,
-        offset=None if model.offset is None else model.offset * y_scale,
-    )
+    used = len(metric) if model.others else used_inputs(metric)
+    return replace(model, centre=model.centre[:used], metric=metric[:used])
 
 
 def _trimmed(tuned: Tuned, residuals: np.ndarray) -> Tuned:

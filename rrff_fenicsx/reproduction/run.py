@@ -44,7 +44,9 @@ def reproduce(
         case = CASES[name].quick() if quick else CASES[name]
         runner = Runner(name, case, folder, comm)
         jobs = runner.jobs(trials)
-        results[name] = runner.summary(dict(zip(jobs, share_out(comm, runner, jobs), strict=True)))
+        results[name] = runner.summary(
+            dict(zip(jobs, share_out(comm, runner, jobs, threads=False), strict=True))
+        )
         on_root(comm, lambda: write_text(folder / "results.json", json.dumps(results, indent=1)))
     return results
 
@@ -61,9 +63,11 @@ class Runner:
 
     def jobs(self, trials: int) -> list[Job]:
         names = [*METHODS, "Kernel"][: len(self._case.published)]
-        each = [(method, nu) for nu in NUS for method in names] + [(d, None) for d in DEFAULTS]
+        each: list[Any] = [(method, nu) for nu in NUS for method in names] + [
+            (d, None) for d in DEFAULTS
+        ]
         curves = [Job(_CURVE, nu, 0) for nu in NUS]
-        return curves + [Job(*job, trial) for trial in range(trials) for job in each]
+        return curves + [Job(method, nu, trial) for trial in range(trials) for method, nu in each]
 
     def __call__(self, job: Job) -> Any:
         file = self._results / f"{job.method}-{job.nu}-{job.trial}.json".replace(" ", "_")
@@ -95,7 +99,8 @@ class Runner:
 
     def _draw(self, examples: dict[str, np.ndarray], curves: dict[str, list[float]]) -> None:
         first = self._dataset[-self._case.test :][:1].with_noise(self._case.noise, 1, outputs=False)
-        draw_case(self._folder / f"{self._name}.png", *first[0], examples, methods.ALPHAS, curves)
+        u, v = first[0]
+        draw_case(self._folder / f"{self._name}.png", u, v, examples, methods.ALPHAS, curves)
 
     def _compute(self, job: Job) -> Any:
         data = self._split(job.trial, 0 if job.method == DEFAULTS[1] else self._case.noise)

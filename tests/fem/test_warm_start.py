@@ -1,6 +1,5 @@
 """Warm starts and Galerkin corrections, on problems written as a user would write them."""
 
-import gc
 import itertools
 
 from mpi4py import MPI
@@ -24,15 +23,6 @@ PREFIXES = (f"warm{i}_" for i in itertools.count())
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
 DIRECT = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 CG = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-9}
-
-
-@pytest.fixture(autouse=True)
-def destroy_problems_together():
-    """A DOLFINx problem's destructor is collective, so no rank may reach it alone."""
-    gc.disable()
-    yield
-    gc.collect(0)
-    gc.enable()
 
 
 @pytest.fixture(scope="module")

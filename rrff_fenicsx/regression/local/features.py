@@ -68,7 +68,7 @@ class Neighbourhoods:
     def __call__(
         self, channels: list[np.ndarray], features: np.ndarray, at: np.ndarray | None = None
     ) -> None:
-        """Fill in ``features`` ``(count, nodes, B)``, or their derivative at the features ``at``."""
+        """Fill in ``features`` ``(count, nodes, B)``, or their derivative at features ``at``."""
         linear, products = self._parts(features)
         for out, (stencil, smoothers), values in zip(linear, self._readers, channels, strict=True):
             values = np.ascontiguousarray(values)

@@ -1,17 +1,18 @@
 """The pointwise model: two layers of random features, refined by gradient descent."""
 
-import os
 from dataclasses import dataclass
 
 import numpy as np
 
-from rrff_fenicsx.regression.arrays import blocks
+from rrff_fenicsx.regression.arrays import blocks, row_blocks
 
-WIDTH = int(os.environ.get("W", 48))
-_BATCH = int(os.environ.get("B", 512))
-_RATE = float(os.environ.get("LR", 0.01))
-STEPS = int(os.environ.get("ST", 1200))
-_RIDGE = float(os.environ.get("RG", 1e-3))
+_WIDTH = 48
+_BATCH = 1024
+_MOST_STEPS, _MOST_EPOCHS = 700, 24
+# The root mean square change of a weight in one step, and the share by which it decays.
+_STEP, _DECAY = 1.5e-3, 1.5e-3
+_RIDGE = 1e-3
+_STATISTICS_ROWS = 30_000
 
 
 @dataclass
@@ -68,44 +69,48 @@ def _root(values: np.ndarray) -> np.ndarray:
 
 def train(features: np.ndarray, targets: np.ndarray, seed: int) -> Network:
     """Fit shuffled rows ``(K, F)`` to ``(K, c)`` in least squares."""
-    mean, whitening = _whitening(features)
+    mean, spread = features[:_STATISTICS_ROWS].mean(axis=0), features[:_STATISTICS_ROWS].std(axis=0)
+    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
     X = np.empty(features.shape, np.float32)
-    for block in blocks(*features.shape, 1 << 18):
-        X[block] = (features[block] - mean) @ whitening.T
+    for block in row_blocks(features, 1 << 16):
+        X[block] = _coarse((features[block] - mean) * scale)
+    whitening = _whitening(X[:_STATISTICS_ROWS].astype(float))
+    X = X @ whitening.astype(np.float32)
     scales = np.sqrt(np.mean(targets**2, axis=0))
-    Y = (targets / np.where(scales > 0, scales, 1)).astype(np.float32)
+    Y = _coarse(targets / np.where(scales > 0, scales, 1)).astype(np.float32)
 
     rng = np.random.default_rng(seed)
-    shapes = [(WIDTH, X.shape[1] + 1), (WIDTH, WIDTH + 1), (Y.shape[1], WIDTH + 1)]
+    shapes = [(_WIDTH, X.shape[1] + 1), (_WIDTH, _WIDTH + 1), (Y.shape[1], _WIDTH + 1)]
     layers = [
         (gain * rng.standard_normal(shape) / np.sqrt(shape[1])).astype(np.float32)
         for shape, gain in zip(shapes, (0.5, 0.5, 0), strict=True)
     ]
     optimisers = [_Preconditioned(layer) for layer in layers]
     batches = blocks(len(X), 1, _BATCH)
-    n_steps = min(STEPS, max(STEPS // 8, 12 * len(batches)))
+    n_steps = min(_MOST_STEPS, max(100, _MOST_EPOCHS * len(batches)))
     for step in range(n_steps):
         batch = batches[step % len(batches)]
-        rate = _RATE * min((step + 1) / 30, 1.5 * (1 - step / n_steps), 1)
+        rate = min((step + 1) / 30, 1.5 * (1 - step / n_steps), 1)
         for optimiser, gradient in zip(
             optimisers, _gradients(layers, X[batch].T, Y[batch].T), strict=True
         ):
             optimiser.step(gradient, rate)
 
     first, middle, last = (layer.astype(float) for layer in layers)
-    first[:, :-1] = first[:, :-1] @ whitening
+    first[:, :-1] = first[:, :-1] @ whitening * scale
     first[:, -1] -= first[:, :-1] @ mean
     return Network([first, middle, scales[:, None] * last])
 
 
-def _whitening(features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _coarse(standard: np.ndarray) -> np.ndarray:
+    """Descent magnifies rounding. Hiding it makes the fit ignore the data's units and partition."""
+    return np.rint(standard * 128) / 128
+
+
+def _whitening(standard: np.ndarray) -> np.ndarray:
     """Neighbourhood features are nearly collinear, and much of the signal is in what differs."""
-    sample = features[:50_000]
-    mean, spread = sample.mean(axis=0), sample.std(axis=0)
-    scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
-    standard = (sample - mean) * scale
-    values, vectors = np.linalg.eigh(standard.T @ standard / len(sample))
-    return mean, (vectors / np.sqrt(np.maximum(values, 0) + _RIDGE)) @ vectors.T * scale
+    values, vectors = np.linalg.eigh(standard.T @ standard / len(standard))
+    return (vectors / np.sqrt(np.maximum(values, 0) + _RIDGE)) @ vectors.T
 
 
 def _gradients(layers: list[np.ndarray], X: np.ndarray, Y: np.ndarray) -> list[np.ndarray]:
@@ -128,7 +133,7 @@ def _gradients(layers: list[np.ndarray], X: np.ndarray, Y: np.ndarray) -> list[n
 
 
 class _Preconditioned:
-    """Momentum, whitened on both sides by the gradients' own covariances (Shampoo)."""
+    """Momentum, whitened on both sides by the gradients' own covariances, as in Shampoo."""
 
     def __init__(self, layer: np.ndarray) -> None:
         self._layer, self._count = layer, 0
@@ -144,10 +149,11 @@ class _Preconditioned:
             self._roots = [_inverse_root(covariance) for covariance in self._covariances]
         self._count += 1
         direction = self._roots[0] @ self._momentum @ self._roots[1]
-        self._layer -= rate * 0.3 / (np.sqrt(np.mean(direction**2)) + 1e-20) * direction
+        self._layer *= 1 - rate * _DECAY
+        self._layer -= rate * _STEP / (np.sqrt(np.mean(direction**2)) + 1e-20) * direction
 
 
 def _inverse_root(covariance: np.ndarray) -> np.ndarray:
     values, vectors = np.linalg.eigh(covariance.astype(float))
-    damped = np.maximum(values, 0) / max(values[-1], 1e-30) + float(os.environ.get("DM", 1e-5))
-    return ((vectors * damped ** -float(os.environ.get("PW", 0.5))) @ vectors.T).astype(np.float32)
+    damped = np.maximum(values, 0) / max(values[-1], 1e-30) + 1e-5
+    return ((vectors / np.sqrt(damped)) @ vectors.T).astype(np.float32)

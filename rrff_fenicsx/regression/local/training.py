@@ -14,12 +14,11 @@ from rrff_fenicsx.regression.local.network import Network, train
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-import os
 
 FEWEST_SAMPLES = 16
-_MOST_ROUNDS = int(os.environ.get("RD", 3))
+_MOST_ROUNDS = 3
 _MOST_INPUT_CHANNELS = 6
-_TRAINING_NODES = int(os.environ.get("TN", 250_000))
+_TRAINING_NODES = 160_000
 # A round must lower the validation error by the first share, and by the second to earn another.
 _WORTH_KEEPING, _WORTH_REPEATING = 0.005, 0.04
 
@@ -37,14 +36,8 @@ class Examples(NamedTuple):
 
 def n_examples(n_held: int, n_values: int) -> int:
     """Every node is an example, so a fine mesh needs fewer samples."""
-    return min(
-        n_held,
-        max(
-            40,
-            min(int(os.environ.get("NE", 1000)), 400_000 // max(n_values, 1)),
-            min(200, 2e6 // n_values),
-        ),
-    )
+    wanted = max(400_000 // n_values, min(200, 2_000_000 // n_values), 40)
+    return min(n_held, wanted)
 
 
 def n_validation(count: int) -> int:
@@ -77,8 +70,6 @@ def learn_correction(
         correction.apply(U[:held], trial, [network])
         corrected = _errors(correction.target, trial - V[:held], comm)
         gains = (errors - corrected) / errors.mean()
-        if os.environ.get("VB"):
-            print("gain", gains.mean())
         if gains.mean() < max(_WORTH_KEEPING, gains.std() / np.sqrt(held)):
             break
         state.networks.append(network)

@@ -1,0 +1,29 @@
+"""The table of commands."""
+
+from typing import Annotated
+
+import typer
+
+from rrff_fenicsx import __version__
+from rrff_fenicsx.cli.generating import generate
+from rrff_fenicsx.cli.modelling import evaluate, fit, info, predict
+from rrff_fenicsx.cli.showing import demo, reproduce
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+for command in (demo, generate, fit, evaluate, predict, info, reproduce):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"rrff-fenicsx {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Surrogate models for FEniCSx. Every command runs under mpirun."""

@@ -1,0 +1,106 @@
+import signal
+from pathlib import Path
+
+from mpi4py import MPI
+
+import h5py
+import numpy as np
+import pytest
+
+import rrff_fenicsx as rf
+from maps import Wave, distance, wave
+from rrff_fenicsx.solvers import Darcy
+
+
+def tables(path):
+    with h5py.File(path) as file:
+        return np.hstack([file["inputs"][:], file["outputs"][:]])
+
+
+@pytest.mark.parallel
+def test_a_dataset_does_not_depend_on_the_ranks(comm, shared_tmp):
+    problem = Darcy(size_factor=4, degree=2, permeability="log-normal")
+    rf.generate(problem, 7, 3).with_noise(0.1).save(shared_tmp / "memory.h5")
+    for name, ranks in (("file", 1), ("group", comm.size)):
+        data = rf.generate(problem, 7, 3, path=shared_tmp / f"{name}.h5", ranks_per_sample=ranks)
+        data.with_noise(0.1).save(shared_tmp / f"{name}.h5")
+    u = problem.sample(np.random.default_rng([3, 5]))
+    assert distance(data.outputs[5], problem.solve(u)) < 1e-10
+    alone = shared_tmp / f"alone{comm.rank}.h5"
+    rf.generate(problem.on(MPI.COMM_SELF), 9, 3)[:7].with_noise(0.1).save(alone)
+    for name in ("memory", "file", "group"):
+        np.testing.assert_allclose(tables(shared_tmp / f"{name}.h5"), tables(alone), atol=1e-11)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("to_file", [False, True])
+def test_ranks_share_the_samples_of_a_problem_that_each_built(comm, shared_tmp, to_file):
+    problem = Wave(MPI.COMM_SELF)
+    data = rf.generate(problem, 12, comm=comm, path=shared_tmp / "data.h5" if to_file else None)
+    assert comm.allreduce(problem.solves) == len(data) == 12
+    assert problem.solves <= 12 / comm.size + 1
+    assert all(distance(v, wave(problem.output_space, *u)) < 1e-14 for u, v in data)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("to_file", [False, True])
+def test_failed_samples_are_reported_and_left_out(comm, shared_tmp, to_file):
+    class Overflowing(Wave):
+        def solve(self, numbers):
+            result = super().solve(numbers)
+            if numbers[0] < 0.7 and comm.rank == 0:
+                result.x.array[0] = np.nan
+            return result
+
+    drawn = [Wave.sample(None, np.random.default_rng([0, i]))[0] for i in range(12)]
+    path = shared_tmp / "data.h5" if to_file else None
+    with pytest.warns(UserWarning, match="failed on"):
+        data = rf.generate(Overflowing(fails=lambda a: a > 1.1), 12, path=path)
+    assert data.metadata["failed"] == [i for i, a in enumerate(drawn) if not 0.7 <= a <= 1.1]
+    assert [u[0] for u in data.inputs] == [a for a in drawn if 0.7 <= a <= 1.1]
+    with pytest.raises(rf.ConvergenceError, match="all 3 samples"):
+        rf.generate(Wave(fails=lambda a: True), 3, path=path)
+
+
+@pytest.mark.parallel
+def test_an_error_on_one_rank_stops_all_and_the_run_resumes(comm, shared_tmp):
+    def breaks(a):
+        if comm.rank == comm.size - 1 and broken.solves > 3:
+            raise KeyError("the user's bug")
+
+    broken, path = Wave(MPI.COMM_SELF, breaks), shared_tmp / "data.h5"
+    with pytest.raises(KeyError, match="bug"):
+        rf.generate(broken, 30, path=path, comm=comm)
+    with pytest.raises(rf.InputError, match="another problem or seed"):
+        rf.generate(Wave(), 30, seed=1, path=path)
+    changed = Wave()
+    changed.solve = lambda numbers: wave(changed.output_space, 0, 0)
+    with pytest.raises(rf.InputError, match="another problem or seed"):
+        rf.generate(changed, 30, path=path)
+    assert len(rf.generate(Wave(), 30, path=path)) == 30
+
+
+@pytest.mark.parametrize(("function", "call"), [("publish", 3), ("assemble", 1), ("remove", 1)])
+def test_a_killed_run_resumes_to_the_same_dataset(launch, tmp_path, function, call):
+    path = tmp_path / "data.h5"
+    rf.generate(Wave(), 20, path=path)
+    expected, calls = tables(path), f"calls = iter(range({call}, 0, -1))"
+    script = f"""
+import os, sys, rrff_fenicsx as rf, maps
+problem, generate = maps.Wave(), rf.generate
+{calls}
+def watch(frame, event, _):
+    ours = event == "call" and "rrff_fenicsx" in frame.f_code.co_filename
+    if ours and frame.f_code.co_name == "{function}" and next(calls) == 1:
+        os.kill(os.getpid(), 9)
+sys.setprofile(watch)
+generate(problem, 20, path=sys.argv[1])
+"""
+    killed = launch(1, "-c", script, path, check=False, cwd=Path(__file__).parent)
+    assert killed.returncode == -signal.SIGKILL
+    np.testing.assert_array_equal(tables(path), expected)
+    problem = Wave()
+    rf.generate(problem, 20, path=path)
+    assert problem.solves <= (20 if function == "publish" else 1)
+    np.testing.assert_array_equal(tables(path), expected)
+    assert not path.with_name("data.h5.partial").exists()
