@@ -29,7 +29,8 @@ class Helmholtz(ReferenceProblem):
         mesh: The name of a bundled mesh, a mesh file, a Mesh or a MeshData.
         size_factor: Scales the element sizes of a ``.geo`` file.
         degree: The Lagrange degree of the wave. The speed has degree 1.
-        frequency: The angular frequency. The default gives eight wavelengths per unit length.
+        frequency: The angular frequency. The default lies between two resonances of the unit
+            square, and gives about four wavelengths per unit length.
         source: The name or tag of the source boundary: by default the group "top", or else the
             side where the last coordinate is largest.
         window: Where the flux starts and ends, in fractions of that boundary's extent along x.
@@ -42,7 +43,7 @@ class Helmholtz(ReferenceProblem):
         mesh: MeshSource = "graded_square",
         size_factor: float = 1.0,
         degree: int = 3,
-        frequency: float = 1000.0,
+        frequency: float = 470.0,
         source: str | int | None = None,
         window: tuple[float, float] = (0.35, 0.65),
         comm: MPI.Comm | None = None,
@@ -89,7 +90,8 @@ class Helmholtz(ReferenceProblem):
 
         It is so near resonance that other elements give quite different waves.
         """
-        return cls(mesh=create_unit_square(comm, 100, 100, CellType.quadrilateral), degree=1)
+        square = create_unit_square(comm, 100, 100, CellType.quadrilateral)
+        return cls(mesh=square, degree=1, frequency=1000.0)
 
     def sample(self, rng: np.random.Generator) -> fem.Function:
         """Draw a wave speed. Collective."""

@@ -40,11 +40,10 @@ class Calibration:
         return safe_ratio(self.scores[rank - 1] * difficulty, norms)
 
 
-def best_exponent(errors: np.ndarray, spreads: np.ndarray) -> float:
+def best_exponent(errors: np.ndarray, spreads: np.ndarray, exponents: tuple[float, ...]) -> float:
     """The power of the spread that the errors' sizes follow most closely."""
     logarithms = np.log(np.maximum(errors, max(1e-6 * errors.max(initial=0), 1e-300)))
-    # Never zero: a bound must widen away from the data, whatever the samples say.
-    return min((0.5, 1.0, 1.5, 2.0), key=lambda power: np.var(logarithms - power * np.log(spreads)))
+    return min(exponents, key=lambda power: np.var(logarithms - power * np.log(spreads)))
 
 
 def safe_ratio(errors: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -35,7 +35,9 @@ def test_demo(rrff, tmp_path):
     assert float(re.search(r"L2 error: ([\d.]+)%", printed)[1]) < 8
     fields = meshio.read("out/demo.xdmf").point_data
     assert set(fields) == {"input", "reference", "prediction", "error"}
-    np.testing.assert_allclose(fields["error"], abs(fields["prediction"] - fields["reference"]))
+    np.testing.assert_allclose(
+        fields["error"], abs(fields["prediction"] - fields["reference"]), atol=1e-15
+    )
     assert (tmp_path / "out" / "demo.png").read_bytes().startswith(b"\x89PNG")
     assert rf.Surrogate.load("out/model.h5").info["samples"] == 60
 

@@ -162,7 +162,7 @@ def test_files_of_every_format_version_open_whole(version):
     expected = np.load(FIXTURES / f"expected-{version}.npz")
     assert len(data) == 6
     np.testing.assert_allclose(sampled(data.outputs[5]), expected["output"], rtol=1e-12)
-    for kind in ("kernel", "features"):
+    for kind in ("kernel", "blend", "features"):
         surrogate = rf.Surrogate.load(FIXTURES / f"model-{kind}-{version}.h5")
         result = surrogate.uncertainty(data.inputs[5] if kind == "kernel" else [1, 1.1], 0.5)
         np.testing.assert_allclose(sampled(result.prediction), expected[kind], rtol=1e-8)

@@ -26,22 +26,23 @@ _WORTH_KEEPING, _WORTH_REPEATING = 0.005, 0.04
 class Examples(NamedTuple):
     """Samples that the global model predicted without their outputs, one a row.
 
-    The first ``n_validation(len(inputs))`` are never trained on.
+    The first ``unseen`` are never trained on.
     """
 
     inputs: np.ndarray
     predictions: np.ndarray
     outputs: np.ndarray
+    unseen: int
 
 
-def n_examples(n_held: int, n_values: int) -> int:
-    """Every node is an example, so a fine mesh needs fewer samples."""
-    wanted = max(400_000 // n_values, min(200, 2_000_000 // n_values), 40)
-    return min(n_held, wanted)
+def example_counts(n_held: int, n_values: int) -> tuple[int, int]:
+    """How many samples to use, and how many of them to keep unseen.
 
-
-def n_validation(count: int) -> int:
-    return max(count // 5, min(count // 3, 12))
+    Every node is an example, so a fine mesh needs fewer samples.
+    """
+    wanted = max(280_000 // n_values, min(200, 2_000_000 // n_values), 28)
+    count = min(n_held, wanted + min(2 * wanted // 3, 300))
+    return count, min(max(3 * count // 10, count - wanted), 300)
 
 
 def learn_correction(
@@ -58,13 +59,12 @@ def learn_correction(
     if state is None:
         return None
     correction = Correction(state, inputs, outputs, profile, comm)
-    U, P, V = examples
-    held = n_validation(len(P))
+    U, P, V, held = examples
     errors = _errors(correction.target, P[:held] - V[:held], comm)
     spread = _errors(correction.target, V[:held] - profile[0], comm)
     for round_ in range(_MOST_ROUNDS if errors.mean() > 1e-5 * spread.mean() else 0):
         network = _fit_round(
-            correction, Examples(U[held:], P[held:], V[held:]), seed + round_, comm
+            correction, Examples(U[held:], P[held:], V[held:], 0), seed + round_, comm
         )
         trial = P[:held].copy()
         correction.apply(U[:held], trial, [network])
@@ -83,7 +83,7 @@ def learn_correction(
 def _fit_round(
     correction: Correction, examples: Examples, seed: int, comm: MPI.Comm | None
 ) -> Network:
-    (U, P, V), cloud = examples, correction.target
+    (U, P, V, _), cloud = examples, correction.target
     volume, count = sum_over_ranks(comm, np.array([cloud.volumes.sum(), len(cloud.ids)]))
     # Mostly by volume, as the L2 error counts nodes, without starving the refined regions.
     chances = (0.75 * cloud.volumes / volume + 0.25 / count) * _TRAINING_NODES / len(P)

@@ -1,0 +1,40 @@
+"""``python -m benchmarks [NAME ...]``. Results go to the screen and to results/benchmarks/."""
+
+import importlib
+import json
+import sys
+from pathlib import Path
+
+NAMES = {
+    "rrff": "fits:darcy_rrff",
+    "large": "fits:large_rrff",
+    "navier-stokes": "fits:navier_stokes",
+    "tuning": "fits:darcy_tuning",
+    "steps": "steps:run",
+    "prediction": "prediction:run",
+    "ranks": "scaling:ranks",
+    "samples": "scaling:samples",
+    "dofs": "scaling:dofs",
+    "3d": "scaling:three_dimensions",
+    "newton": "warm_starts:newton",
+    "krylov": "warm_starts:krylov",
+    "sweep": "warm_starts:sweep",
+    "update": "fits:update",
+    "trust": "trust:run",
+    "parametric": "parametric:run",
+}
+
+chosen = sys.argv[1:] or list(NAMES)
+if unknown := set(chosen) - set(NAMES):
+    sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from {', '.join(NAMES)}.")
+folder = Path("results/benchmarks")
+folder.mkdir(parents=True, exist_ok=True)
+for name in chosen:
+    module, function = NAMES[name].split(":")
+    print(f"== {name}", flush=True)
+    rows = []
+    for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
+        rows.append(row)
+        cells = (f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
+        print("  ".join(cells), flush=True)
+    (folder / f"{name}.json").write_text(json.dumps(rows, indent=1))
