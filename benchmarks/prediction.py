@@ -21,6 +21,8 @@ def run() -> Iterator[dict]:
         batch = inputs[: 32 if local else None]
         one = timed(lambda s=surrogate: s.predict(inputs[0], out), 101)[0]
         many = timed(lambda s=surrogate, b=batch: s.predict(b), 5)[0] / len(batch)
+        outs = surrogate.predict(batch)
+        reused = timed(lambda s=surrogate, b=batch, o=outs: s.predict(b, o), 5)[0] / len(batch)
         yield {
             "samples": count,
             "local_rounds": surrogate.info["local_rounds"],
@@ -30,4 +32,5 @@ def run() -> Iterator[dict]:
             "one_ratio": solve / one,
             "batch_ms": 1e3 * many,
             "batch_ratio": solve / many,
+            "batch_with_out_ratio": solve / reused,
         }

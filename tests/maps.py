@@ -39,7 +39,7 @@ def pairs(U, V, count, seed=0):
 
 def fitted(U, V, count=24, **options):
     """With a fixed kernel and no correction, which makes a fit quick."""
-    options = {"regressor": rf.KernelRidge(0.3, 1e-10, 7), "local_correction": False} | options
+    options = {"regressor": rf.KernelRidge(0.3, 1e-7, 7), "local_correction": False} | options
     return rf.Surrogate(U, V, **options).fit(*pairs(U, V, count))
 
 

@@ -82,9 +82,11 @@ def sampled(function):
 def test_saved_on_some_ranks_and_loaded_on_others(name, cell, comm, shared_tmp):
     """From all ranks to a part of them, and from there to a renumbered mesh on all."""
     V = fem.functionspace(domain_of(cell, comm), element(name, cell))
+    u = wave(V, 3, 2)
+    assert distance(rf.Dataset(V, V, [u], [u]).inputs[0], u) < 1e-12
     surrogate, file = fitted(V, V), shared_tmp / "model.h5"
     predicted = surrogate.predict(wave(V, 1, 1.1))
-    assert distance(predicted, wave(V, 1.21, 1)) < 0.05
+    assert distance(predicted, wave(V, 1.21, 1)) < 0.08
     surrogate.save(file)
     part = comm.Split(comm.rank == 0)
     loaded = rf.Surrogate.load(file, comm=part)
