@@ -104,3 +104,12 @@ generate(problem, 20, path=sys.argv[1])
     assert problem.solves <= (20 if function == "publish" else 1)
     np.testing.assert_array_equal(tables(path), expected)
     assert not path.with_name("data.h5.partial").exists()
+
+
+def test_groups_of_ranks_share_the_samples(launch, tmp_path):
+    options = ["generate", "darcy", "--size-factor", "5", "-n", "5", "--ranks-per-sample", "2"]
+    launch(4, "-m", "rrff_fenicsx", *options, "-o", tmp_path / "groups.h5")
+    rf.generate(Darcy(size_factor=5), 5, path=tmp_path / "alone.h5")
+    np.testing.assert_allclose(
+        tables(tmp_path / "groups.h5"), tables(tmp_path / "alone.h5"), atol=1e-12
+    )

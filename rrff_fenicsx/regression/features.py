@@ -1,6 +1,7 @@
 """Random Fourier features with Student's t frequencies."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -37,9 +38,11 @@ class FourierTerms:
         squares = np.einsum("ij,ij->i", self.directions, self.directions, dtype=float)
         return self.scales * np.sqrt(squares)
 
-    def angles(self, X: np.ndarray, dtype: type | None = None) -> np.ndarray:
+    def angles(
+        self, X: np.ndarray, dtype: type | None = None, multiply: Callable = np.matmul
+    ) -> np.ndarray:
         """``(M, N)``. Products are in the precision of ``X``, and the rest in ``dtype``."""
-        products = X @ self.directions.astype(X.dtype, copy=False).T
+        products = multiply(X, self.directions.astype(X.dtype, copy=False).T)
         angles = products.astype(dtype or X.dtype, copy=False)
         angles *= self.scales.astype(angles.dtype)
         angles += self.phases.astype(angles.dtype)

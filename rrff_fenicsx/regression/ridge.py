@@ -10,6 +10,7 @@ import scipy.linalg as la
 
 from rrff_fenicsx.collective import my_share, sum_over_ranks
 from rrff_fenicsx.regression.arrays import blocks
+from rrff_fenicsx.regression.blas import product
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -44,7 +45,7 @@ def solve_ridge(
             moments[:] = 0
             for block in rows:
                 adjoint = design(block, _ALL).conj().T
-                moments[:] += adjoint @ Y[block].astype(dtype, copy=False)
+                moments[:] += product(adjoint, Y[block].astype(dtype, copy=False))
                 yield adjoint
             sum_over_ranks(comm, moments)
 
@@ -63,7 +64,7 @@ def solve_ridge(
     dual = dual.astype(dtype, copy=False)
     coefficients: np.ndarray = np.zeros((n_columns, Y.shape[1]), dtype)
     for block, values in zip(columns, column_blocks(), strict=True):
-        np.matmul(values.conj().T, dual, out=coefficients[block])
+        coefficients[block] = product(values.conj().T, dual)
     return sum_over_ranks(comm, coefficients)
 
 

@@ -12,6 +12,7 @@ from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.memory import require_memory
 from rrff_fenicsx.regression.arrays import require_number, row_blocks
+from rrff_fenicsx.regression.blas import product
 from rrff_fenicsx.regression.estimator import Estimator
 from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.features import FourierTerms, draw_terms
@@ -95,7 +96,7 @@ class RRFF(Estimator):
 
         # Centring keeps the angles small; the mean moves into the phases, so A is unchanged.
         centre = X.mean(axis=0, dtype=float)
-        shifted = replace(terms, phases=_angles_at(terms, centre))
+        shifted = replace(terms, phases=_angles_at(terms, centre) % (2 * np.pi))
         product_type, real = self._precisions(X, centre, norms, weights)
         dtype = real if table else np.result_type(real, np.complex64).type
         with shared_errors(comm):
@@ -103,7 +104,7 @@ class RRFF(Estimator):
         centred = np.subtract(X, centre, out=np.empty(X.shape, product_type), casting="same_kind")
 
         def design(rows: slice, columns: slice) -> np.ndarray:
-            angles = shifted[columns].angles(centred[rows], real)
+            angles = shifted[columns].angles(centred[rows], real, product)
             A = np.cos(angles, out=angles) if table else np.exp(1j * angles)
             A *= weights[columns].astype(real)
             return A
@@ -171,8 +172,7 @@ class RRFF(Estimator):
 
 
 def _angles_at(terms: FourierTerms, point: np.ndarray) -> np.ndarray:
-    parts = row_blocks(terms.directions, entries=1 << 16)
-    return np.concatenate([terms[part].angles(point[None])[0] for part in parts]) % (2 * np.pi)
+    return terms.scales * np.einsum("kn,n->k", terms.directions, point) + terms.phases
 
 
 def _real_part(terms: FourierTerms, coefficients: np.ndarray) -> tuple[FourierTerms, np.ndarray]:
