@@ -27,42 +27,39 @@ from rrff_fenicsx.surrogate import Surrogate
 NOISE = 0.05
 
 
-class DemoResult(NamedTuple):
-    """Times are in seconds; those of a solve and a prediction are medians over test inputs."""
+class Measured(NamedTuple):
+    """The held-out L2 error, and the seconds for the fit and for one prediction."""
 
-    dofs: int
-    n_train: int
-    n_test: int
     error: float
     fit_time: float
-    solve_time: float
     prediction_time: float
 
 
-def run_demo(
-    folder: Path, n_samples: int, size_factor: float, local_correction: bool
-) -> DemoResult:
+class DemoResult(NamedTuple):
+    dofs: int
+    n_test: int
+    solve_time: float
+    corrected: Measured
+    uncorrected: Measured
+
+
+def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
     """Collective."""
     require_writable(folder / "model.h5", MPI.COMM_WORLD)
     problem = Darcy(size_factor=size_factor)
-    n_test = max(1, n_samples // 10)
-    dataset = generate(problem, n_samples + n_test)
+    dataset = generate(problem, n_samples + max(1, n_samples // 10))
     train = dataset[:n_samples].with_noise(NOISE)
     test = dataset[n_samples:].with_noise(NOISE, seed=1, outputs=False)
-    surrogate = Surrogate(
-        problem.input_space,
-        problem.output_space,
-        bcs=problem.bcs,
-        local_correction=local_correction,
-    )
-    fit_time = _median_time(surrogate.fit, [train])
-    surrogate.save(folder / "model.h5")
-
+    spaces, measured = (problem.input_space, problem.output_space), []
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        error = float(surrogate.errors(test).mean())
-        prediction_time = _median_time(surrogate.predict, list(test.inputs[:20]))
+        for local in (False, True):
+            surrogate = Surrogate(*spaces, bcs=problem.bcs, local_correction=local)
+            fit_time = _median_time(surrogate.fit, [train])
+            prediction_time = _median_time(surrogate.predict, list(test.inputs[:20]))
+            measured.append(Measured(surrogate.errors(test).mean(), fit_time, prediction_time))
         permeability, reference = test[0]
         prediction = surrogate.predict(permeability)
+    surrogate.save(folder / "model.h5")
     solve_time = _median_time(problem.solve, list(dataset.inputs[-20:]))
     difference = fem.Function(problem.output_space)
     difference.x.array[:] = abs(prediction.x.array - reference.x.array)
@@ -77,7 +74,7 @@ def run_demo(
     write_xdmf(folder / "demo.xdmf", list(fields.values()))
     _draw(folder / "demo.png", fields)
     dofs = problem.output_space.dofmap.index_map.size_global
-    return DemoResult(dofs, len(train), len(test), error, fit_time, solve_time, prediction_time)
+    return DemoResult(dofs, len(test), solve_time, measured[1], measured[0])
 
 
 def _median_time(work: Callable[[Any], object], inputs: list) -> float:

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from typer import Argument, Option
 
-from rrff_fenicsx.cli.options import LocalCorrection, SizeFactor
+from rrff_fenicsx.cli.options import SizeFactor
 from rrff_fenicsx.demo import NOISE, run_demo
 from rrff_fenicsx.reproduction import run
 from rrff_fenicsx.reproduction.cases import CASES, METHODS
@@ -21,18 +21,19 @@ Folder = Annotated[Path, Option("--output", "-o", help="The folder for the resul
 def demo(
     output: Folder = Path("out"),
     samples: Annotated[int, Option("--samples", "-n", min=2, help="Training samples.")] = 800,
-    size_factor: SizeFactor = 1.0,
-    local_correction: LocalCorrection = True,
+    size_factor: SizeFactor = 0.5,
 ) -> None:
     """Mesh, solve Darcy samples, fit, predict, and write a model, a picture and XDMF."""
-    result = run_demo(output, samples, size_factor, local_correction)
+    result = run_demo(output, samples, size_factor)
+    full, plain = result.corrected, result.uncorrected
     print(
-        f"Darcy flow on a graded square: {result.dofs} DOFs, {result.n_train} training samples, "
-        f"{NOISE:.0%} noise\n"
-        f"Fit:               {result.fit_time:.1f} s\n"
-        f"Held-out L2 error: {result.error:.2%} (mean of {result.n_test} samples)\n"
-        f"One prediction:    {1e3 * result.prediction_time:.2f} ms\n"
-        f"One solve:         {1e3 * result.solve_time:.2f} ms\n"
+        f"Darcy flow on a graded square: {result.dofs} DOFs, {NOISE:.0%} noise, {samples} training "
+        f"and {result.n_test} test samples\n"
+        f"Held-out L2 error: {full.error:.2%} ({plain.error:.2%} without the local correction)\n"
+        f"One prediction:    {1e3 * full.prediction_time:.1f} ms "
+        f"({1e3 * plain.prediction_time:.2f} ms without)\n"
+        f"One solve:         {1e3 * result.solve_time:.1f} ms\n"
+        f"Fit:               {full.fit_time:.1f} s ({plain.fit_time:.1f} s without)\n"
         f"Results are in {output}. Open demo.xdmf in ParaView."
     )
 

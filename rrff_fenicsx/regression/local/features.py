@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -84,10 +85,12 @@ class Neighbourhoods:
                 base = self._parts(at)[0]
                 out[:, 0] = self._products(linear[i], base[j]) + self._products(base[i], linear[j])
             out[3, 0] = linear[j, _CURVATURE]
-            for rows, unit in zip(out, self._to_common, strict=True):
-                common = rows[0] * unit
-                for row, smoother in zip(rows[1:], self._smoothers, strict=True):
-                    row[:] = smoother(common)[0]
+        if self._pairs:
+            # All products are averaged in one call, since a call costs more than its arithmetic.
+            common = (products[:, :, 0] * self._to_common).transpose(2, 0, 1, 3)
+            columns = common.reshape(len(common), math.prod(common.shape[1:]))
+            for k, smoother in enumerate(self._smoothers, 1):
+                products[:, :, k] = smoother(columns)[0].reshape(common.shape).transpose(1, 2, 0, 3)
 
     def adjoint(self, covectors: np.ndarray, at: np.ndarray) -> list[np.ndarray]:
         """The transpose of the derivative at features ``at``: one array a channel."""
