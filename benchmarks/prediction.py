@@ -15,17 +15,15 @@ def run() -> Iterator[dict]:
     inputs, out = [problem.sample(rng) for _ in range(512)], fem.Function(problem.output_space)
     solve = float(np.median([timed(lambda u=u: problem.solve(u), 1)[0] for u in inputs[:30]]))
     train, test = paper_data("helmholtz", noise=0)
-    for count, local in ((1000, False), (1000, True), (10_000, False)):
-        surrogate = rf.Surrogate(problem.input_space, problem.output_space, local_correction=local)
+    for count in (1000, 10_000):
+        surrogate = rf.Surrogate(problem.input_space, problem.output_space, local_correction=False)
         surrogate.fit(train[:count])
-        batch = inputs[: 32 if local else None]
         one = timed(lambda s=surrogate: s.predict(inputs[0], out), 101)[0]
-        many = timed(lambda s=surrogate, b=batch: s.predict(b), 5)[0] / len(batch)
-        outs = surrogate.predict(batch)
-        reused = timed(lambda s=surrogate, b=batch, o=outs: s.predict(b, o), 5)[0] / len(batch)
+        many = timed(lambda s=surrogate: s.predict(inputs), 5)[0] / len(inputs)
+        outs = surrogate.predict(inputs)
+        reused = timed(lambda s=surrogate, o=outs: s.predict(inputs, o), 5)[0] / len(inputs)
         yield {
             "samples": count,
-            "local_rounds": surrogate.info["local_rounds"],
             "error_%": 100 * surrogate.errors(test[:100]).mean(),
             "solve_ms": 1e3 * solve,
             "one_ms": 1e3 * one,

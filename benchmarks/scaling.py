@@ -7,11 +7,15 @@ from pathlib import Path
 from mpi4py import MPI
 
 import numpy as np
+import ufl
 from dolfinx import fem, mesh
+from dolfinx.fem.petsc import assemble_matrix
+from petsc4py import PETSc
 
 import rrff_fenicsx as rf
 from benchmarks.measuring import CACHE, launch, paper_data, peak_memory, timed
-from rrff_fenicsx.solvers import Darcy, Helmholtz
+from rrff_fenicsx.fem.random_fields import GaussianField
+from rrff_fenicsx.solvers import Helmholtz
 
 
 class Synthetic:
@@ -36,6 +40,39 @@ class Synthetic:
     def solve(self, u: fem.Function) -> fem.Function:
         v = u.copy()
         v.x.array[:] = np.sqrt(1 + u.x.array**2) + u.x.array
+        return v
+
+
+class HeatedCube:
+    """``-lap v + 10 v = exp(g)`` in an insulated cube of 1.4 million tetrahedra."""
+
+    def __init__(self) -> None:
+        cube = mesh.create_unit_cube(MPI.COMM_WORLD, 62, 62, 62)
+        self.input_space = self.output_space = V = fem.functionspace(cube, ("Lagrange", 1))
+        self._field = GaussianField(V, power=3, modes=6, std=0.5)
+        v, w = ufl.TrialFunction(V), ufl.TestFunction(V)
+        forms = v * w, ufl.inner(ufl.grad(v), ufl.grad(w)) + 10 * v * w
+        self._mass, matrix = (assemble_matrix(fem.form(form * ufl.dx)) for form in forms)
+        self._mass.assemble()
+        matrix.assemble()
+        self._solver = PETSc.KSP().create(cube.comm)
+        self._solver.setOperators(matrix)
+        self._solver.setType("cg")
+        self._solver.getPC().setType("gamg")
+        self._x, self._b = matrix.createVecs()
+
+    def sample(self, rng: np.random.Generator) -> fem.Function:
+        return self._field.sample(rng)
+
+    def solve(self, g: fem.Function) -> fem.Function:
+        v, owned = g.copy(), self._x.local_size
+        self._x.array[:] = np.exp(g.x.array[:owned])
+        self._mass.mult(self._x, self._b)
+        self._solver.solve(self._b, self._x)
+        if self._solver.getConvergedReason() < 0:
+            raise rf.ConvergenceError("CG diverged")
+        v.x.array[:owned] = self._x.array_r
+        v.x.scatter_forward()
         return v
 
 
@@ -86,22 +123,11 @@ def fit_file(path: str) -> dict:
 def generate_helmholtz() -> dict:
     problem = Helmholtz.paper()
     rf.generate(problem, 2, progress=False)
-    return {"seconds": timed(lambda: rf.generate(problem, 600, progress=False), repeats=1)[0]}
+    return {"seconds": timed(lambda: rf.generate(problem, 1200, progress=False), repeats=1)[0]}
 
 
 def fit_cube() -> dict:
-    path = CACHE / "darcy-cube.h5"
-    if not MPI.COMM_WORLD.bcast(path.exists()):
-        options = {"ksp_type": "cg", "pc_type": "gamg", "ksp_reuse_preconditioner": True}
-        problem = Darcy(
-            mesh=mesh.create_unit_cube(MPI.COMM_WORLD, 62, 62, 62),
-            permeability="log-normal",
-            log_std=0.3,
-            smoothness=3,
-            petsc_options=options | {"ksp_rtol": 1e-4},
-        )
-        rf.generate(problem, 310, path=path, ranks_per_sample=2, progress=False)
-    return measure_fit(rf.Dataset.load(path), False, round_trip=True)
+    return measure_fit(rf.generate(HeatedCube(), 310, progress=False), False, round_trip=True)
 
 
 def ranks() -> Iterator[dict]:

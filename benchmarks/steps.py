@@ -30,7 +30,7 @@ def one_problem(name: str) -> Iterator[dict]:
         model = rf.Surrogate(
             train.input_space, train.output_space, regressor, local_correction=local
         )
-        return row(step, model, (train,), inputs)
+        return row(step, model, (train,), inputs) | {"local_rounds": model.info["local_rounds"]}
 
     yield row("published", rf.RRFF(case.n_features, case.sigma[0], case.alpha[0]), (X, Y), X_test)
     # On a unit domain, L2 distances are shorter than Euclidean ones by the root of the DOFs.

@@ -58,8 +58,10 @@ def test_failed_samples_are_reported_and_left_out(comm, shared_tmp, to_file):
         data = rf.generate(Overflowing(fails=lambda a: a > 1.1), 12, path=path)
     assert data.metadata["failed"] == [i for i, a in enumerate(drawn) if not 0.7 <= a <= 1.1]
     assert [u[0] for u in data.inputs] == [a for a in drawn if 0.7 <= a <= 1.1]
-    with pytest.raises(rf.ConvergenceError, match="all 3 samples"):
-        rf.generate(Wave(fails=lambda a: True), 3, path=path)
+    hopeless = Wave(fails=lambda a: True)
+    with pytest.raises(rf.ConvergenceError, match=r"all \d+ samples tried. diverged"):
+        rf.generate(hopeless, 1000, path=path)
+    assert hopeless.solves < 100
 
 
 @pytest.mark.parallel

@@ -36,7 +36,7 @@ def generate(
     """Draw and solve samples. Sample ``i`` depends on ``(seed, i)`` alone. Collective.
 
     A sample whose solve raises ``ConvergenceError`` or is not finite is left out, with a warning,
-    and listed in ``dataset.metadata["failed"]``.
+    and listed in ``dataset.metadata["failed"]``. If the first 20 all fail, the run stops.
 
     Args:
         problem: Any object with ``input_space``, ``output_space``, ``sample(rng)`` and
@@ -74,13 +74,15 @@ def generate(
             run.solve(store.add, show)
         if not run.solved:
             store.discard()
-            raise ConvergenceError(f"The solver failed on all {n_samples} samples.")
+            raise ConvergenceError(
+                f"The solver failed on all {len(run.failed)} samples tried. {run.first_failure()}"
+            )
         dataset = store.finish(metadata | {"failed": sorted(run.failed)})
     if run.failed:
         listed = ", ".join(map(str, sorted(run.failed)[:10])) + ", ..." * (len(run.failed) > 10)
         warnings.warn(
             f"The solver failed on {len(run.failed)} of {n_samples} samples, which are left out: "
-            f"{listed}.",
+            f"{listed}. {run.first_failure()}",
             stacklevel=2,
         )
     return dataset

@@ -39,6 +39,7 @@ class Worker:
 
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem, self._seed = problem, seed
+        self.failure = ""  # Why the first failed sample failed.
         self.comm = problem.output_space.mesh.comm
         self.inputs = Sampler(problem.input_space, self.comm, "input")
         self.outputs = Sampler(problem.output_space, self.comm, "output")
@@ -54,7 +55,8 @@ class Worker:
                 row = self.inputs.read(u, i)
                 v = self._problem.solve(u) if pair is None else pair[1]
                 outputs.append(self._read_output(v, i))
-            except ConvergenceError:
+            except ConvergenceError as error:
+                self.failure = self.failure or str(error)
                 continue
             solved.append(i)
             inputs.append(row)

@@ -15,6 +15,7 @@ from rrff_fenicsx.fem.layout import Layout, make_layout
 from rrff_fenicsx.generation.problem import Problem, Worker
 from rrff_fenicsx.io.journal import Batch
 
+_HOPELESS = 20  # Failures without one success.
 _ROUND_SECONDS = 1.5
 _ROUND_VALUES = 1 << 22
 
@@ -34,7 +35,7 @@ class Run:
     def solve(self, store: Callable[[Batch | None], None], show: Callable[[int], None]) -> None:
         pending = np.setdiff1d(np.arange(self.n_samples), self.solved + self.failed).astype(int)
         size = 1
-        while len(pending):
+        while len(pending) and (self.solved or len(self.failed) < _HOPELESS):
             dealt, pending = np.split(pending, [size * self._n_groups])
             began = time.perf_counter()
             batch = self.round(np.array_split(dealt, self._n_groups)[self._group].tolist())
@@ -48,6 +49,10 @@ class Run:
             values = 1 if self.layouts is None else sum(layout.size for layout in self.layouts)
             in_time = size * _ROUND_SECONDS / max(seconds for _, _, seconds in reports)
             size = max(1, int(min(4 * size, in_time, _ROUND_VALUES / values)))
+
+    def first_failure(self) -> str:
+        """The solver's own words."""
+        return next(filter(None, self.comm.allgather(self.worker.failure)), "")
 
     def round(self, indices: list[int]) -> Batch | None:
         with shared_errors(self.comm):

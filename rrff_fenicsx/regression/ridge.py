@@ -62,6 +62,8 @@ def solve_ridge(
 
     dual = factorise(lambda: gram_matrix(column_blocks(), n_rows, dtype, comm), 1)(Y)
     dual = dual.astype(dtype, copy=False)
+    if kept and kept[0].shape[1] == n_columns and (comm is None or comm.size == 1):
+        return product(kept[0].conj().T, dual)
     coefficients: np.ndarray = np.zeros((n_columns, Y.shape[1]), dtype)
     for block, values in zip(columns, column_blocks(), strict=True):
         coefficients[block] = product(values.conj().T, dual)

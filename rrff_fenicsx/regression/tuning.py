@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 SPECTRAL_LIMIT = 2500
-_CHOLESKY_LIMIT = 12_000
+_TRIAL_ROWS, _CHOLESKY_LIMIT = 3500, 12_000
 _HELD_ROWS = 1500
 _BLENDING_LIMIT = 800
 
@@ -206,14 +206,22 @@ def _solve_many(
         rival=n_features // 2,
     )
 
+    def exact(n_rows: int) -> Solution:
+        return solve_cholesky(Z[-n_rows:], Y[-n_rows:], metric, settings, tuned.penalty, len(fold))
+
     def exact_if_better() -> Solution:
-        error = mean_norm(features.residuals)
-        rows = slice(-_cholesky_limit(), None)
-        # If half the features do as well, more of them, or their limit, cannot do much better.
-        if mean_norm(fewer) < 1.08 * error or _cholesky_limit() < max(n_features, len(fold)):
+        error, limit = mean_norm(features.residuals), _cholesky_limit()
+        if limit < _TRIAL_ROWS:
             return features
-        exact = solve_cholesky(Z[rows], Y[rows], metric, settings, tuned.penalty, len(fold))
-        return exact if mean_norm(exact.residuals) < 0.99 * error else features
+        # The kernel is costly, so it needs a sign that the features fall short: that half of them
+        # do much worse, or that the kernel nearly matches them on a part of the data.
+        if (
+            mean_norm(fewer) < 1.08 * error
+            and mean_norm(exact(_TRIAL_ROWS).residuals) > 1.02 * error
+        ):
+            return features
+        best = exact(limit)
+        return best if mean_norm(best.residuals) < 0.99 * error else features
 
     return on_root(comm, exact_if_better)
 
