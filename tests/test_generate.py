@@ -65,6 +65,24 @@ def test_failed_samples_are_reported_and_left_out(comm, shared_tmp, to_file):
 
 
 @pytest.mark.parallel
+def test_petsc_s_own_divergence_error_leaves_the_sample_out():
+    class Impatient(Darcy):
+        def solve(self, u):
+            self.calls = getattr(self, "calls", 0) + 1
+            problem = self.variational_problem(u)
+            problem.solver.setErrorIfNotConverged(True)
+            problem.solver.setTolerances(max_it=1 if self.calls == 2 else 1000)
+            return problem.solve()
+
+    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
+    problem = Impatient(size_factor=4, petsc_options=options)
+    with pytest.warns(UserWarning, match="left out: 1. PETSc.*not converged"):
+        data = rf.generate(problem, 4, ranks_per_sample=problem.comm.size)
+    assert len(data) == 3
+    assert all(distance(v, problem.solve(u)) < 1e-8 for u, v in data)
+
+
+@pytest.mark.parallel
 def test_an_error_on_one_rank_stops_all_and_the_run_resumes(comm, shared_tmp):
     def breaks(a):
         if comm.rank == comm.size - 1 and broken.solves > 3:

@@ -35,8 +35,9 @@ def generate(
 ) -> Dataset:
     """Draw and solve samples. Sample ``i`` depends on ``(seed, i)`` alone. Collective.
 
-    A sample whose solve raises ``ConvergenceError`` or is not finite is left out, with a warning,
-    and listed in ``dataset.metadata["failed"]``. If the first 20 all fail, the run stops.
+    A sample whose solve is not finite, or raises ``ConvergenceError`` or PETSc's error for
+    divergence, is left out, with a warning, and listed in ``dataset.metadata["failed"]``. If the
+    first 20 all fail, the run stops.
 
     Args:
         problem: Any object with ``input_space``, ``output_space``, ``sample(rng)`` and

@@ -7,10 +7,14 @@ from typing import Any, Protocol
 
 import numpy as np
 from dolfinx import fem
+from petsc4py import PETSc
 
 from rrff_fenicsx.errors import ConvergenceError, NonFiniteError
 from rrff_fenicsx.fem.sampling import Sampler
 from rrff_fenicsx.io.journal import Batch
+
+# PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED, which PETSc raises on all ranks.
+_DIVERGED = (82, 91)
 
 
 class Problem(Protocol):
@@ -53,7 +57,7 @@ class Worker:
                 u = self._draw(i) if pair is None else pair[0]
                 # Read before the solve, which may change it.
                 row = self.inputs.read(u, i)
-                v = self._problem.solve(u) if pair is None else pair[1]
+                v = self._solve(u) if pair is None else pair[1]
                 outputs.append(self._read_output(v, i))
             except ConvergenceError as error:
                 self.failure = self.failure or str(error)
@@ -73,6 +77,14 @@ class Worker:
 
     def _draw(self, index: int) -> Any:
         return self._problem.sample(np.random.default_rng([self._seed, index]))
+
+    def _solve(self, u: Any) -> fem.Function:
+        try:
+            return self._problem.solve(u)
+        except PETSc.Error as error:
+            if error.ierr not in _DIVERGED:
+                raise
+            raise ConvergenceError(f"PETSc: {str(error).splitlines()[-1]}") from None
 
     def _read_output(self, value: Any, index: int) -> np.ndarray:
         try:
