@@ -14,7 +14,7 @@ from rrff_fenicsx.fem.sampling import Sampler
 from rrff_fenicsx.io.container import PathLike
 from rrff_fenicsx.io.dataset_file import read_dataset, write_dataset
 from rrff_fenicsx.regression.arrays import require_number
-from rrff_fenicsx.samples import SampleSet, collect
+from rrff_fenicsx.sample_set import SampleSet, collect
 
 
 class Dataset:

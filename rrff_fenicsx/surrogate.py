@@ -26,7 +26,7 @@ from rrff_fenicsx.regression.auto import AutoRRFF
 from rrff_fenicsx.regression.fitting import fit_pipeline
 from rrff_fenicsx.regression.measures import error_ratios
 from rrff_fenicsx.regression.updating import with_samples
-from rrff_fenicsx.samples import collect, row_batches
+from rrff_fenicsx.sample_set import collect, row_batches
 from rrff_fenicsx.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 
 

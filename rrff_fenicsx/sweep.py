@@ -18,7 +18,7 @@ from rrff_fenicsx.fem.layout import check_spaces
 from rrff_fenicsx.fem.sampling import Sampler
 from rrff_fenicsx.fem.solve_report import SolveReport
 from rrff_fenicsx.fem.warm_start import warm_solve
-from rrff_fenicsx.samples import SampleSet
+from rrff_fenicsx.sample_set import SampleSet
 from rrff_fenicsx.surrogate import Surrogate
 
 _FIRST_FIT = 6

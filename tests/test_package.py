@@ -16,7 +16,7 @@ LAYERS = [
     {"regression"},
     {"fem"},
     {"io"},
-    {"samples", "dataset", "generation", "surrogate", "sweep"},
+    {"sample_set", "dataset", "generation", "surrogate", "sweep"},
     {"solvers"},
     {"demo", "reproduction"},
     {"cli"},

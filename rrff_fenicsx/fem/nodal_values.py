@@ -18,7 +18,7 @@ def natural_degree(space: FunctionSpace) -> int:
     return 0 if element.is_quadrature else element.embedded_superdegree
 
 
-class Nodes:
+class OutputSites:
     """The Lagrange nodes of one degree on a mesh, in an order that ignores the partition.
 
     Degree 0 means the cells. Collective, and so is each call.

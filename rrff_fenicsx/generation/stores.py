@@ -14,7 +14,7 @@ from rrff_fenicsx.io.container import Writer
 from rrff_fenicsx.io.dataset_file import write_header
 from rrff_fenicsx.io.journal import Batch, Journal
 from rrff_fenicsx.memory import require_memory
-from rrff_fenicsx.samples import SampleSet
+from rrff_fenicsx.sample_set import SampleSet
 
 
 class InMemory:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.nodal_values import Nodes, lagrange_space, natural_degree
+from rrff_fenicsx.fem.nodal_values import OutputSites, lagrange_space, natural_degree
 from rrff_fenicsx.fem.point_space import evaluate_at
 from rrff_fenicsx.fem.probe import parts
 from rrff_fenicsx.fem.transfer import Transfer, require_in_space
@@ -117,7 +117,7 @@ def _write_npz(
 ) -> None:
     space, comm = first.function_space, first.function_space.mesh.comm
     if points is None:
-        nodes = Nodes(space.mesh, max(natural_degree(u.function_space) for u in parts(first)))
+        nodes = OutputSites(space.mesh, max(natural_degree(u.function_space) for u in parts(first)))
         points = nodes.points
 
         def evaluate(u: Function) -> np.ndarray:

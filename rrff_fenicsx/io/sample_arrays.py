@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io import layout
+from rrff_fenicsx.io import array_axes
+from rrff_fenicsx.io.array_axes import Layout, SamplesAxis
 from rrff_fenicsx.io.array_files import ArrayFile, open_arrays
-from rrff_fenicsx.io.layout import Layout, SamplesAxis
 from rrff_fenicsx.io.paths import existing_file
 from rrff_fenicsx.io.point_arrays import Points, find_points, fitting_points, is_points_key
 from rrff_fenicsx.io.tables import TextOptions, read_table
@@ -63,7 +63,7 @@ def split_source(source: Source) -> tuple[Path, str | None]:
 def read_parameters(source: Source, options: ReadOptions) -> np.ndarray:
     """Rows of numbers, shape ``(samples, parameters)``."""
     array = _read(source, options, parameters=True)
-    rows = layout.parameter_rows(array.values, array.samples_axis, str(source))
+    rows = array_axes.parameter_rows(array.values, array.samples_axis, str(source))
     return require_finite(rows.astype(np.float64), source)
 
 
@@ -86,7 +86,7 @@ def read_fields(
     shape = array.values.shape
 
     def readings(count: int) -> list[Layout]:
-        return layout.layouts(shape, count, array.samples_axis)
+        return array_axes.layouts(shape, count, array.samples_axis)
 
     def fits(count: int) -> bool:
         return bool(readings(count))
@@ -99,7 +99,7 @@ def read_fields(
         found = _given_points(points, options, fits, f"{name} has shape {shape}")
 
     if found is not None:
-        reading = layout.only_layout(readings(len(found.coordinates)), shape, name)
+        reading = array_axes.only_layout(readings(len(found.coordinates)), shape, name)
     elif mesh_counts:
         fitting = [it for count in set(mesh_counts.values()) for it in readings(count)]
         if not fitting:
@@ -108,10 +108,10 @@ def read_fields(
                 f"{name} has shape {shape}, which does not fit the mesh's {offered}. Check --mesh, "
                 "or say where the values are with --points."
             )
-        reading = layout.only_layout(fitting, shape, name)
+        reading = array_axes.only_layout(fitting, shape, name)
     else:
-        reading = layout.grid_layout(shape, array.samples_axis, name)
-        grid = layout.unit_grid(reading.grid)
+        reading = array_axes.grid_layout(shape, array.samples_axis, name)
+        grid = array_axes.unit_grid(reading.grid)
         found = Points(grid.reshape(-1, grid.shape[-1]), reading.grid)
     order = _flattening(reading.grid, found, array.matlab, options.grid_order, name)
     if order == "F" and found is not None and len(reading.grid) == 1:
@@ -218,8 +218,8 @@ def _flattening(
     elif points is not None and points.grid == grid:
         return "C"
     elif points is not None and given is None:
-        c = layout.is_grid(points.coordinates, grid, "C")
-        if c != layout.is_grid(points.coordinates, grid, "F"):
+        c = array_axes.is_grid(points.coordinates, grid, "C")
+        if c != array_axes.is_grid(points.coordinates, grid, "F"):
             return "C" if c else "F"
     if given is None and matlab:
         raise InputError(

@@ -18,7 +18,7 @@ from rrff_fenicsx.fem.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.fem.nodal_values import lagrange_space
 from rrff_fenicsx.fem.point_space import PointSpace, node_numbers, space_from_points
 from rrff_fenicsx.io import mesh_matching
-from rrff_fenicsx.io.layout import SamplesAxis
+from rrff_fenicsx.io.array_axes import SamplesAxis
 from rrff_fenicsx.io.mesh_files import read_mesh_arrays
 from rrff_fenicsx.io.sample_arrays import (
     GridOrder,

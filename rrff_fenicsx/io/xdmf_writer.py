@@ -21,7 +21,7 @@ from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.nodal_values import Nodes, natural_degree
+from rrff_fenicsx.fem.nodal_values import OutputSites, natural_degree
 from rrff_fenicsx.fem.probe import parts
 from rrff_fenicsx.fem.transfer import require_in_space
 from rrff_fenicsx.io.paths import staging_folder, writing
@@ -177,7 +177,7 @@ class _Grid:
         self._mesh, self._name, self._file = mesh, name, file
         # XDMF has no cells above second order.
         self._degree = min(mesh.geometry.cmaps[0].degree, 2)
-        self._sites = {"Node": Nodes(mesh, self._degree), "Cell": Nodes(mesh, 0)}
+        self._sites = {"Node": OutputSites(mesh, self._degree), "Cell": OutputSites(mesh, 0)}
         self._shared: list[ET.Element] = []
         self._steps: list[ET.Element] = []
 
