@@ -9,7 +9,7 @@ import pytest
 
 import rrff_fenicsx as rf
 from maps import Wave, distance, wave
-from rrff_fenicsx.solvers import Darcy
+from rrff_fenicsx.solvers import Darcy, Hyperelasticity
 
 
 def tables(path):
@@ -65,21 +65,45 @@ def test_failed_samples_are_reported_and_left_out(comm, shared_tmp, to_file):
 
 
 @pytest.mark.parallel
-def test_petsc_s_own_divergence_error_leaves_the_sample_out():
-    class Impatient(Darcy):
+def test_petsc_s_newton_error_leaves_every_such_sample_out():
+    class Impatient(Hyperelasticity):
+        calls = 0
+
         def solve(self, u):
-            self.calls = getattr(self, "calls", 0) + 1
+            self.calls += 1
+            if self.calls not in (2, 3):
+                return super().solve(u)
+            problem = self.variational_problem(u)
+            tolerances = problem.solver.getTolerances()
+            problem.solver.setErrorIfNotConverged(True)
+            problem.solver.setTolerances(max_it=1)
+            try:
+                return problem.solve()
+            finally:
+                problem.solver.setErrorIfNotConverged(False)
+                problem.solver.setTolerances(*tolerances)
+
+    problem = Impatient(size_factor=4)
+    with pytest.warns(UserWarning, match="left out: 1, 2. PETSc.*not converged"):
+        data = rf.generate(problem, 4, ranks_per_sample=problem.comm.size)
+    assert len(data) == 2
+    assert all(distance(v, problem.solve(u)) < 1e-6 for u, v in data)
+
+
+@pytest.mark.parallel
+def test_petsc_s_krylov_error_stops_the_run():
+    """PETSc would let later solves run out of iterations in silence."""
+
+    class Diverging(Darcy):
+        def solve(self, u):
             problem = self.variational_problem(u)
             problem.solver.setErrorIfNotConverged(True)
-            problem.solver.setTolerances(max_it=1 if self.calls == 2 else 1000)
+            problem.solver.setTolerances(divtol=1.0001)
             return problem.solve()
 
-    options = {"ksp_type": "cg", "pc_type": "jacobi", "ksp_rtol": 1e-10}
-    problem = Impatient(size_factor=4, petsc_options=options)
-    with pytest.warns(UserWarning, match="left out: 1. PETSc.*not converged"):
-        data = rf.generate(problem, 4, ranks_per_sample=problem.comm.size)
-    assert len(data) == 3
-    assert all(distance(v, problem.solve(u)) < 1e-8 for u, v in data)
+    problem = Diverging(size_factor=4, petsc_options={"ksp_type": "richardson", "pc_type": "none"})
+    with pytest.raises(rf.InputError, match=r"DIVERGED_DTOL.*ksp_error_if_not_converged"):
+        rf.generate(problem, 4, ranks_per_sample=problem.comm.size)
 
 
 @pytest.mark.parallel

@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
-from rrff_fenicsx.errors import ConvergenceError, NonFiniteError
+from rrff_fenicsx.errors import ConvergenceError, InputError, NonFiniteError
 from rrff_fenicsx.fem.sampling import Sampler
 from rrff_fenicsx.io.journal import Batch
 
@@ -84,7 +84,16 @@ class Worker:
         except PETSc.Error as error:
             if error.ierr not in _DIVERGED:
                 raise
-            raise ConvergenceError(f"PETSc: {str(error).splitlines()[-1]}") from None
+            trace = str(error)
+            reason = trace.splitlines()[-1]
+            if "SNESSolve" in trace and "KSPSolve" not in trace:
+                raise ConvergenceError(f"PETSc: {reason}") from None
+            raise InputError(
+                f"PETSc: {reason}. After one such error PETSc no longer raises when a KSP runs out "
+                "of iterations, so going on could store unconverged samples. To leave them out, "
+                "unset ksp_error_if_not_converged, and raise rrff_fenicsx.ConvergenceError in "
+                "solve() when getConvergedReason() is negative."
+            ) from None
 
     def _read_output(self, value: Any, index: int) -> np.ndarray:
         try:
