@@ -11,6 +11,7 @@ NAMES = {
     "navier-stokes": "fits:navier_stokes",
     "tuning": "fits:darcy_tuning",
     "steps": "steps:run",
+    "log-inputs": "steps:log_inputs",
     "prediction": "prediction:run",
     "ranks": "scaling:ranks",
     "samples": "scaling:samples",

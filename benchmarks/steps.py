@@ -1,5 +1,6 @@
 """What each step of the default method adds in accuracy, and costs in time."""
 
+import itertools
 from collections.abc import Iterator
 from unittest.mock import patch
 
@@ -8,6 +9,7 @@ from benchmarks.measuring import paper_data, timed
 from rrff_fenicsx.regression.search import LADDERS
 from rrff_fenicsx.reproduction.cases import CASES
 from rrff_fenicsx.reproduction.data import arrays
+from rrff_fenicsx.solvers import Darcy
 
 
 def one_problem(name: str) -> Iterator[dict]:
@@ -46,3 +48,13 @@ def one_problem(name: str) -> Iterator[dict]:
 def run() -> Iterator[dict]:
     for name in ("advection2", "burgers", "darcy"):
         yield from one_problem(name)
+
+
+def log_inputs() -> Iterator[dict]:
+    data = rf.generate(Darcy(permeability="log-normal"), 700, progress=False)
+    for log, local in itertools.product((False, True), repeat=2):
+        regressor = rf.AutoRRFF(log_inputs=log)
+        model = rf.Surrogate(data.input_space, data.output_space, regressor, local_correction=local)
+        seconds, _ = timed(lambda model=model: model.fit(data[:500]), repeats=1)
+        error = 100 * model.errors(data[500:]).mean()
+        yield {"log_inputs": log, "local": local, "error_%": error, "fit_seconds": seconds}

@@ -3,6 +3,7 @@
 from mpi4py import MPI
 
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem, mesh
 
@@ -61,6 +62,22 @@ def plus(u, step, direction):
     result = u.copy()
     result.x.array[:] += step * direction.x.array
     return result
+
+
+def check_derivatives(surrogate, u, du, w):
+    V = surrogate.output_space
+    base, slope = surrogate.predict(u), surrogate.jvp(u, du)
+    steps = np.array([2e-4, 1e-4])
+    rests = [norm(surrogate.predict(plus(u, h, du)) - plus(base, h, slope), V.mesh) for h in steps]
+    assert np.log2(rests[0] / rests[1]) == pytest.approx(2, abs=0.1)
+
+    def product(a, b):
+        if isinstance(a, np.ndarray):
+            return a @ b
+        local = fem.assemble_scalar(fem.form(ufl.inner(a, b) * ufl.dx))
+        return V.mesh.comm.allreduce(local).real
+
+    assert product(surrogate.vjp(u, w), du) == pytest.approx(product(w, slope), rel=1e-7)
 
 
 class Wave:

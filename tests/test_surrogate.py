@@ -4,12 +4,11 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem, mesh
 from sklearn.linear_model import Ridge
 
 import rrff_fenicsx as rf
-from maps import distance, fitted, norm, pairs, plus, square, wave
+from maps import check_derivatives, distance, fitted, norm, pairs, plus, square, wave
 from rrff_fenicsx.fem.point_space import evaluate_at
 from rrff_fenicsx.solvers import Darcy
 
@@ -148,22 +147,6 @@ def test_noisy_outputs_obey_given_conditions(V):
     assert (surrogate.predict([1, 1]).x.array[dofs] == 0.7).all()
     with pytest.raises(rf.InputError, match="not on the output space"):
         rf.Surrogate(2, fem.functionspace(V.mesh, ("P", 2)), bcs=[bc])
-
-
-def check_derivatives(surrogate, u, du, w):
-    V = surrogate.output_space
-    base, slope = surrogate.predict(u), surrogate.jvp(u, du)
-    steps = np.array([2e-4, 1e-4])
-    rests = [norm(surrogate.predict(plus(u, h, du)) - plus(base, h, slope), V.mesh) for h in steps]
-    assert np.log2(rests[0] / rests[1]) == pytest.approx(2, abs=0.1)
-
-    def product(a, b):
-        if isinstance(a, np.ndarray):
-            return a @ b
-        local = fem.assemble_scalar(fem.form(ufl.inner(a, b) * ufl.dx))
-        return V.mesh.comm.allreduce(local).real
-
-    assert product(surrogate.vjp(u, w), du) == pytest.approx(product(w, slope), rel=1e-7)
 
 
 def test_derivatives_cover_the_local_correction(darcy, comm):

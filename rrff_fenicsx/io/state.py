@@ -20,6 +20,7 @@ from rrff_fenicsx.regression.novelty import Novelty
 from rrff_fenicsx.regression.pipeline import Core
 from rrff_fenicsx.regression.search import Settings
 from rrff_fenicsx.regression.spread import Spread
+from rrff_fenicsx.regression.warping import Warp
 
 # A file can name these types and no others, so loading runs no code of the file's choosing.
 _TYPES: dict[str, type] = {
@@ -33,6 +34,7 @@ _TYPES: dict[str, type] = {
     "novelty": Novelty,
     "settings": Settings,
     "spread": Spread,
+    "warp": Warp,
 }
 _NAMES = {kind: name for name, kind in _TYPES.items()}
 

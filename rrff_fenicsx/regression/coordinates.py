@@ -8,8 +8,10 @@ import numpy as np
 
 from rrff_fenicsx.collective import shared_errors, sum_over_ranks
 from rrff_fenicsx.regression.auto import standardiser
-from rrff_fenicsx.regression.pipeline import Decoder, Encoder, Side
+from rrff_fenicsx.regression.pipeline import Decoder, Encoder, Side, channel_columns
 from rrff_fenicsx.regression.reduction import InnerProduct, Snapshots, column_statistics, decompose
+from rrff_fenicsx.regression.warp_choice import VALUES_A_CHANNEL, choose_warp, trial_rows
+from rrff_fenicsx.regression.warping import Warp
 
 
 def reduce_inputs(
@@ -32,6 +34,20 @@ def reduce_inputs(
     return Encoder(mean, inner.duals(modes, overwrite=True), np.concatenate(volumes)), Z
 
 
+def warp_inputs(snapshots: Snapshots, Y: np.ndarray, side: Side, max_rank: int, seed: int) -> Warp:
+    """The scale on which the inputs predict the coordinates Y best. Collective."""
+    return choose_warp(
+        snapshots,
+        Y,
+        channel_columns(side),
+        _some_values(snapshots, side, trial_rows(len(snapshots), seed)),
+        lambda trial: reduce_inputs(trial, side, max_rank, seed)[1],
+        parameters=not side.clouds,
+        seed=seed,
+        comm=side.comm,
+    )
+
+
 def reduce_outputs(
     snapshots: Snapshots, side: Side, max_rank: int, seed: int
 ) -> tuple[Decoder, np.ndarray, np.ndarray]:
@@ -50,6 +66,23 @@ def balanced(side: Side, weights: np.ndarray) -> InnerProduct:
         return inner
     scale = np.repeat(weights, [len(cloud.ids) * cloud.components for cloud in side.clouds])
     return replace(inner, weigh=lambda rows: inner.weigh(rows) * scale)
+
+
+def _some_values(snapshots: Snapshots, side: Side, rows: np.ndarray) -> list[np.ndarray]:
+    """On rank 0, values of each channel, in a choice that no partition changes."""
+    if not side.clouds:
+        with shared_errors(side.comm):
+            return list(snapshots[rows].T)
+    rows = rows[: max(20, 20_000_000 // side.inner.size)]
+    stride = 1 + len(rows) * side.inner.size // VALUES_A_CHANNEL
+    nodes = [cloud.ids % stride == 0 for cloud in side.clouds for _ in range(cloud.components)]
+    parts = []
+    with shared_errors(side.comm):
+        for block in side.inner.blocks(len(rows), 1 << 21):
+            U, channels = snapshots[rows[block]], zip(channel_columns(side), nodes, strict=True)
+            parts.append([U[:, columns][:, chosen].ravel() for columns, chosen in channels])
+    parts = [part for rank in side.comm.gather(parts) or [] for part in rank]
+    return [np.concatenate(channel) for channel in zip(*parts, strict=True)]
 
 
 def _balancing_weights(side: Side, variance: np.ndarray) -> np.ndarray:

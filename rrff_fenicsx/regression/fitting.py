@@ -8,16 +8,17 @@ import numpy as np
 
 from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.regression.auto import AutoRRFF, describe
-from rrff_fenicsx.regression.coordinates import reduce_inputs, reduce_outputs
+from rrff_fenicsx.regression.coordinates import reduce_inputs, reduce_outputs, warp_inputs
 from rrff_fenicsx.regression.duplicates import twins
 from rrff_fenicsx.regression.expansion import Expansion
 from rrff_fenicsx.regression.held_out import HeldOut
 from rrff_fenicsx.regression.novelty import fit_novelty
-from rrff_fenicsx.regression.pipeline import Core, Encoder, Pipeline, Side
+from rrff_fenicsx.regression.pipeline import Core, Encoder, Pipeline, Side, channel_columns
 from rrff_fenicsx.regression.reduction import Snapshots
 from rrff_fenicsx.regression.regressors import fit_coordinates
 from rrff_fenicsx.regression.spread import Spread
 from rrff_fenicsx.regression.tuning import SPECTRAL_LIMIT, Tuned
+from rrff_fenicsx.regression.warping import Warp, WarpedSnapshots
 
 _CALIBRATION_SAMPLES = 1000
 
@@ -31,8 +32,12 @@ def fit_pipeline(
     with shared_errors(comm):
         options._check(len(U))
     parameters = not inputs.clouds
-    encoder, Z = reduce_inputs(U, inputs, options.max_rank, options.seed)
     decoder, Y, field_weights = reduce_outputs(V, outputs, options.max_rank, options.seed)
+    warp = Warp()
+    if isinstance(regressor, AutoRRFF) and regressor.log_inputs:
+        warp = warp_inputs(U, Y, inputs, options.max_rank, options.seed)
+    U = WarpedSnapshots(U, warp, channel_columns(inputs))
+    encoder, Z = reduce_inputs(U, inputs, options.max_rank, options.seed)
     tuned = fit_coordinates(regressor, Z, Y, parameters, comm)
 
     held = tuned.held[:_CALIBRATION_SAMPLES]
@@ -52,11 +57,12 @@ def fit_pipeline(
     reliable = Z.shape[1] if parameters else max(4, len(known) // 8)
     exponents = (0.5, 1.0, 1.5, 2.0) if Z.shape[1] <= reliable else (0.25, 0.5)
     calibration = judge.calibrate(_spread(tuned, Z[known], reliable), exponents)
-    choices = describe(tuned) if isinstance(tuned.model, Expansion) else {}
+    choices = describe(tuned, warp) if isinstance(tuned.model, Expansion) else {}
     choices["local_rounds"] = max((len(c.state.networks) for c in corrections), default=0)
     if corrections:
         choices["local_gain"] = float(1 - judge.errors.mean() / uncorrected.mean())
     core = Core(
+        warp=warp,
         model=tuned.model,
         inputs=Z,
         # Many samples would make the coordinates that cannot be predicted most of the file.

@@ -17,6 +17,7 @@ from rrff_fenicsx.regression.novelty import Novelty
 from rrff_fenicsx.regression.reduction import InnerProduct
 from rrff_fenicsx.regression.search import Settings
 from rrff_fenicsx.regression.tuning import SPECTRAL_LIMIT
+from rrff_fenicsx.regression.warping import Warp
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -33,6 +34,17 @@ class Side(Protocol):
 
     @property
     def clouds(self) -> list[Cloud]: ...
+
+
+def channel_columns(side: Side) -> list[slice]:
+    """Where each parameter, or each component of each field, lies in this rank's vector."""
+    if not side.clouds:
+        return [slice(i, i + 1) for i in range(side.inner.size)]
+    return [
+        slice(cloud.start + i, cloud.columns.stop, cloud.components)
+        for cloud in side.clouds
+        for i in range(cloud.components)
+    ]
 
 
 @dataclass
@@ -86,6 +98,7 @@ class Core:
     """The part of a fitted model that is the same on all ranks.
 
     Attributes:
+        warp: Changes the inputs' scale before anything else sees them.
         model: From input to leading output coordinates. Any object with ``predict`` serves, but
             only an ``Expansion`` can be saved and differentiated.
         inputs: The training coordinates, kept for adding samples.
@@ -99,6 +112,7 @@ class Core:
         choices: What was chosen, for people to read.
     """
 
+    warp: Warp
     model: Any
     inputs: np.ndarray
     outputs: np.ndarray
@@ -129,7 +143,7 @@ class Pipeline:
         self.encoder, self.core, self.decoder, self.sides = encoder, core, decoder, sides
         inputs, outputs = sides
         self._comm = outputs.comm
-        self._input_comm = inputs.inner.comm
+        self._input_comm, self._columns = inputs.inner.comm, channel_columns(inputs)
         profile = np.array([decoder.mean, decoder.deviation])
         self.corrections = corrections or [
             Correction(state, inputs.clouds, outputs.clouds, profile, self._comm)
@@ -137,31 +151,32 @@ class Pipeline:
         ]
 
     def encode(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.encoder(U, self._input_comm)
+        return self.encoder(self.core.warp(U, self._columns), self._input_comm)
 
     def predict(self, U: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """The outputs of inputs U, whose coordinates are Z."""
         P = self.decoder(self.core.model.predict(Z))
         for correction in self.corrections:
-            correction.apply(U, P)
+            correction.apply(self.core.warp(U, self._columns), P)
         return P
 
     def jvp(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
-        model, z, p = self._linearised_at(u)
+        model, z, p, warped = self._linearised_at(u)
+        du = du * self.core.warp.slopes(u, self._columns)
         dy = model.jvp(z[0], sum_over_ranks(self._input_comm, self.encoder.duals @ du))
         dp = dy @ self.decoder.modes[: len(dy)]
         for correction in self.corrections:
-            correction.jvp(u[None], p, du[None], dp[None])
+            correction.jvp(warped, p, du[None], dp[None])
         return dp
 
     def vjp(self, u: np.ndarray, covector: np.ndarray) -> np.ndarray:
-        model, z, p = self._linearised_at(u)
+        model, z, p, warped = self._linearised_at(u)
         gu, gp = np.zeros_like(u), covector.copy()
         for correction in self.corrections:
-            correction.vjp(u[None], p, gu[None], gp[None])
+            correction.vjp(warped, p, gu[None], gp[None])
         gy = sum_over_ranks(self._comm, self.decoder.modes[: model.weights.shape[1]] @ gp)
         gz = model.gradients(z, gy[None])[0, 0]
-        return gu + gz @ self.encoder.duals[: len(gz)]
+        return (gu + gz @ self.encoder.duals[: len(gz)]) * self.core.warp.slopes(u, self._columns)
 
     def least_known(self, Z: np.ndarray, count: int) -> list[int]:
         """Rows of Z that are worth solving next, given all samples so far. Not collective."""
@@ -174,6 +189,6 @@ class Pipeline:
             raise InputError(f"{purpose} needs an AutoRRFF, RRFF or KernelRidge as the regressor.")
         return self.core.model
 
-    def _linearised_at(self, u: np.ndarray) -> tuple[Expansion, np.ndarray, np.ndarray]:
+    def _linearised_at(self, u: np.ndarray) -> tuple[Expansion, np.ndarray, np.ndarray, np.ndarray]:
         model, z = self.expansion("Differentiating"), self.encode(u[None])[0]
-        return model, z, self.decoder(model.predict(z))
+        return model, z, self.decoder(model.predict(z)), self.core.warp(u[None], self._columns)

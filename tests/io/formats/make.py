@@ -23,6 +23,7 @@ data = rf.generate(Darcy(size_factor=5, permeability="log-normal"), 40)
 data[:6].save(folder / f"dataset-{FORMAT_VERSION}.h5")
 kernel = rf.Surrogate(data.input_space, data.output_space, rf.AutoRRFF(max_rank=8)).fit(data)
 assert kernel.info["local_rounds"] > 0
+assert kernel.info["log_inputs"] > 0
 
 domain = square(MPI.COMM_WORLD, 2)
 parts = [basix.ufl.element(*element) for element in (("RT", "triangle", 1), ("DG", "triangle", 0))]
