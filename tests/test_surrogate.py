@@ -30,7 +30,7 @@ def darcy():
     """A model with local correction, and test data."""
     problem = Darcy(size_factor=4, permeability="log-normal", log_std=0.5)
     data = rf.generate(problem, 90, progress=False)
-    regressor = rf.AutoRRFF(metric_rounds=0)
+    regressor = rf.AutoRRFF(metric_rounds=0, log_inputs=False)
     return rf.Surrogate(data.input_space, data.output_space, regressor).fit(data[:70]), data
 
 
