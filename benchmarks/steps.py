@@ -12,8 +12,9 @@ from rrff_fenicsx.reproduction.data import arrays
 from rrff_fenicsx.solvers import Darcy
 
 
-def one_problem(name: str) -> Iterator[dict]:
-    case, (train, test) = CASES[name], paper_data(name)
+def one_problem(name: str, noise: float | None = None) -> Iterator[dict]:
+    case, (train, test) = CASES[name], paper_data(name, noise)
+    train, test = train[:2000], test[:1000]
     (X, Y), (X_test, Y_test), inputs = arrays(train), arrays(test), list(test.inputs)
 
     def row(step: str, model: object, data: tuple, new: object) -> dict:
@@ -21,7 +22,7 @@ def one_problem(name: str) -> Iterator[dict]:
         seconds, predicted = timed(lambda: model.predict(new))
         values = [v.x.array for v in predicted] if isinstance(predicted, list) else predicted
         return {
-            "problem": name,
+            "problem": name + " without noise" * (noise == 0),
             "step": step,
             "error_%": 100 * rf.relative_error(values, Y_test),
             "fit_seconds": fit,
@@ -46,8 +47,9 @@ def one_problem(name: str) -> Iterator[dict]:
 
 
 def run() -> Iterator[dict]:
-    for name in ("advection2", "burgers", "darcy"):
+    for name in ("advection3", "burgers", "darcy", "structural"):
         yield from one_problem(name)
+    yield from one_problem("advection2", noise=0)
 
 
 def log_inputs() -> Iterator[dict]:

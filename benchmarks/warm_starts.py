@@ -1,6 +1,9 @@
 """Warm beside cold solves, on unseen inputs, to one absolute residual, with prediction included."""
 
+import itertools
+from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -71,75 +74,78 @@ def measure_krylov(smoothness: int) -> list[dict]:
     problem = Darcy(permeability="log-normal", smoothness=smoothness, petsc_options=options)
     surrogate, rng, rows = trained(problem, 500)[0], np.random.default_rng(1), []
     inputs = [problem.sample(rng) for _ in range(15)]
-    starts = {
-        "cold": None,
-        "prediction": None,
-        "Galerkin 200": surrogate.basis(200),
-        "Galerkin 400": surrogate.basis(400),
-    }
-    for rtol in (1e-8, 1e-4):
-        for start, basis in starts.items():
-            costs = []
-            for u in inputs:
-                system = problem.variational_problem(u)
-                atol = rtol * system.b.norm()  # The load is the same for all inputs.
-                predicting, guess = (
-                    timed(lambda u=u: surrogate.predict(u), 1) if start != "cold" else (0, None)
-                )
-                report = rf.warm_solve(system, guess, basis=basis, atol=atol)
-                assert report.residual_norm <= atol
-                costs.append((report.iterations, 1e3 * (predicting + report.seconds)))
-            steps, ms = np.mean(costs, axis=0)[0], np.median(costs, axis=0)[1]
-            rows.append(
-                {
-                    "smoothness": smoothness,
-                    "rtol": rtol,
-                    "start": start,
-                    "iterations": steps,
-                    "ms": ms,
-                }
-            )
+    bases = {"Galerkin 200": surrogate.basis(200), "Galerkin 400": surrogate.basis(400)}
+
+    def cost(u: fem.Function, norm: str, rtol: float, start: str) -> tuple[int, float]:
+        system = problem.variational_problem(u)
+        # PETSc's own test is relative to the preconditioned load, so a guess does not move it.
+        system.solver.setTolerances(rtol=rtol)
+        atol = rtol * system.b.norm() if norm == "true" else None
+        predicting, guess = (0, None) if start == "cold" else timed(lambda: surrogate.predict(u), 1)
+        report = rf.warm_solve(system, guess, basis=bases.get(start), atol=atol)
+        assert report.converged
+        return report.iterations, 1e3 * (predicting + report.seconds)
+
+    starts = ("cold", "prediction", *bases)
+    for norm, rtol, start in itertools.product(("preconditioned", "true"), (1e-8, 1e-4), starts):
+        steps, ms = zip(*(cost(u, norm, rtol, start) for u in inputs), strict=True)
+        setting = {"smoothness": smoothness, "residual": norm, "rtol": rtol, "start": start}
+        rows.append(setting | {"iterations": np.mean(steps), "ms": np.median(ms)})
     return rows
 
 
-def measure_sweep() -> dict:
+def measure_sweep() -> list[dict]:
     problem, rng = Hyperelasticity(size_factor=2), np.random.default_rng(1)
     loads = [problem.sample(rng) for _ in range(500)]
     owned = problem.input_space.dofmap.index_map.size_local
     vectors = np.array([u.x.array[:owned] for u in loads])
+    system = problem.variational_problem(loads[0])
+    solutions: list[fem.Function] = []
+    iterations: Counter[str] = Counter()
 
-    def from_earlier(nearest: bool) -> list[fem.Function]:
-        solutions = [problem.solve(loads[0])]
-        for i, u in enumerate(loads[1:], 1):
-            pick = -1
-            if nearest:
+    def cold(u: fem.Function, name: str) -> fem.Function:
+        solution = problem.solve(u)
+        iterations[name] += problem.iterations
+        return solution
+
+    sweep = rf.Sweep(
+        system, problem.input_space, cold_solve=lambda u: cold(u, "Sweep"), atol=problem.atol
+    )
+
+    def solve(i: int, name: str) -> fem.Function:
+        if name == "cold" or (i == 0 and name != "Sweep"):
+            return cold(loads[i], name)
+        problem.variational_problem(loads[i])
+        if name == "Sweep":
+            report = sweep.solve(loads[i])
+        else:
+            pick = i - 1
+            if name == "nearest":
                 pick = comm.allreduce(np.sum((vectors[:i] - vectors[i]) ** 2, axis=1)).argmin()
-            system = problem.variational_problem(u)
             report = rf.warm_solve(system, solutions[pick], atol=problem.atol)
-            solutions.append(system.u.copy() if report.converged else problem.solve(u))
-        return solutions
+        iterations[name] += report.iterations
+        return system.u.copy() if report.converged else cold(loads[i], name)
 
-    def learning() -> list[fem.Function]:
-        system, solutions = problem.variational_problem(loads[0]), []
-        sweep = rf.Sweep(system, problem.input_space, cold_solve=problem.solve, atol=problem.atol)
-        for u in loads:
-            problem.variational_problem(u)
-            assert sweep.solve(u).converged
-            solutions.append(system.u.copy())
-        return solutions
-
-    cold, reference = timed(lambda: [problem.solve(u) for u in loads], 1)
-    row = {"dofs": 2 * problem.output_space.dofmap.index_map.size_global, "cold_seconds": cold}
-    strategies = {
-        "Sweep": learning,
-        "previous": lambda: from_earlier(False),
-        "nearest": lambda: from_earlier(True),
-    }
-    for name, strategy in strategies.items():
-        seconds, solutions = timed(strategy, 1)
-        row[f"{name}_speed_up"] = cold / seconds
-        row[f"{name}_difference"] = max(map(difference, solutions, reference))
-    return row
+    # The strategies take turns, so that a machine whose speed drifts favours none.
+    seconds = dict.fromkeys(("cold", "Sweep", "previous", "nearest"), 0.0)
+    gaps = seconds.copy()
+    for i, name in itertools.product(range(len(loads)), seconds):
+        spent, solution = timed(partial(solve, i, name), 1)
+        if name == "cold":
+            solutions.append(solution)
+        seconds[name] += spent
+        gaps[name] = max(gaps[name], difference(solution, solutions[i]))
+    return [
+        {
+            "start": name,
+            "dofs": 2 * problem.output_space.dofmap.index_map.size_global,
+            "iterations": iterations[name] / len(loads),
+            "seconds": spent,
+            "speed_up": seconds["cold"] / spent,
+            "largest_difference": gaps[name],
+        }
+        for name, spent in seconds.items()
+    ]
 
 
 def newton() -> Iterator[dict]:
@@ -155,4 +161,4 @@ def krylov() -> Iterator[dict]:
 
 def sweep() -> Iterator[dict]:
     for ranks in (1, 2):
-        yield {"ranks": ranks} | launch(ranks, measure_sweep)
+        yield from ({"ranks": ranks} | row for row in launch(ranks, measure_sweep))
