@@ -123,7 +123,7 @@ def fit_file(path: str) -> dict:
 def generate_helmholtz() -> dict:
     problem = Helmholtz.paper()
     rf.generate(problem, 2, progress=False)
-    return {"seconds": timed(lambda: rf.generate(problem, 1200, progress=False), repeats=1)[0]}
+    return {"seconds": timed(lambda: rf.generate(problem, 600, progress=False), repeats=1)[0]}
 
 
 def fit_cube() -> dict:
@@ -137,7 +137,9 @@ def ranks() -> Iterator[dict]:
         "fit Darcy with local correction": (fit_darcy,),
     }
     for name, job in jobs.items():
-        one, two = launch(1, *job), launch(2, *job)
+        # In turns, so that a machine whose speed drifts favours neither.
+        pairs = [(launch(1, *job), launch(2, *job)) for _ in range(3)]
+        one, two = sorted(pairs, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[1]
         row = {
             "work": name,
             "seconds_1": one["seconds"],

@@ -47,7 +47,7 @@ def one_problem(name: str, noise: float | None = None) -> Iterator[dict]:
 
 
 def run() -> Iterator[dict]:
-    for name in ("advection3", "burgers", "darcy", "structural"):
+    for name in ("advection3", "burgers", "darcy", "helmholtz"):
         yield from one_problem(name)
     yield from one_problem("advection2", noise=0)
 

@@ -1,4 +1,5 @@
 import signal
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -38,7 +39,26 @@ def test_ranks_share_the_samples_of_a_problem_that_each_built(comm, shared_tmp, 
     problem = Wave(MPI.COMM_SELF)
     data = rf.generate(problem, 12, comm=comm, path=shared_tmp / "data.h5" if to_file else None)
     assert comm.allreduce(problem.solves) == len(data) == 12
-    assert problem.solves <= 12 / comm.size + 1
+    assert 0 < problem.solves <= 13 - comm.size
+    assert all(distance(v, wave(problem.output_space, *u)) < 1e-14 for u, v in data)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("to_file", [False, True])
+def test_samples_that_miss_a_round_are_dealt_again(comm, shared_tmp, monkeypatch, to_file):
+    monkeypatch.setattr("rrff_fenicsx.generation.run._ROUND_SECONDS", 0.1)
+
+    def stalls(a):
+        if comm.rank == 0 and problem.solves in (2, 3, 4):
+            time.sleep(0.15)
+        return False
+
+    problem = Wave(MPI.COMM_SELF, stalls)
+    data = rf.generate(problem, 30, comm=comm, path=shared_tmp / "data.h5" if to_file else None)
+    assert comm.allreduce(problem.solves) == 30
+    assert data.metadata["failed"] == []
+    drawn = [problem.sample(np.random.default_rng([0, i])) for i in range(30)]
+    np.testing.assert_array_equal(list(data.inputs), drawn)
     assert all(distance(v, wave(problem.output_space, *u)) < 1e-14 for u, v in data)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Sequence
 from typing import Any, Protocol
 
@@ -44,15 +46,21 @@ class Worker:
     def __init__(self, problem: Problem, seed: int) -> None:
         self._problem, self._seed = problem, seed
         self.failure = ""  # Why the first failed sample failed.
+        self.pace = 0.0  # Samples a second in the last batch.
         self.comm = problem.output_space.mesh.comm
         self.inputs = Sampler(problem.input_space, self.comm, "input")
         self.outputs = Sampler(problem.output_space, self.comm, "output")
 
-    def solve(self, indices: Sequence[int]) -> Batch | None:
-        """The batch, on the group's first rank."""
+    def solve(self, indices: Sequence[int], seconds: float = math.inf) -> Batch | None:
+        """The batch, on the group's first rank. No solve but the first starts after ``seconds``."""
+        began = time.perf_counter()
+        tried: list[int] = []
         solved, inputs, outputs = [], [], []
         together = self._solve_together(indices)
         for i, pair in zip(indices, together, strict=True):
+            if tried and pair is None and self.comm.bcast(time.perf_counter() - began > seconds):
+                break
+            tried.append(i)
             try:
                 u = self._draw(i) if pair is None else pair[0]
                 # Read before the solve, which may change it.
@@ -64,6 +72,7 @@ class Worker:
                 continue
             solved.append(i)
             inputs.append(row)
+        self.pace = len(tried) / (time.perf_counter() - began)
         whole: list[Any] = [np.empty((0, 0))] * 2
         if solved:
             whole = [
@@ -72,7 +81,7 @@ class Worker:
             ]
         if self.comm.rank:
             return None
-        failed = np.setdiff1d(indices, solved).astype(int)
+        failed = np.setdiff1d(tried, solved).astype(int)
         return Batch(np.array(solved, int), whole[0], whole[1], failed)
 
     def _draw(self, index: int) -> Any:

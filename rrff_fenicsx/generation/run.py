@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable
 
 from mpi4py import MPI
@@ -21,7 +20,11 @@ _ROUND_VALUES = 1 << 22
 
 
 class Run:
-    """Deals the samples out in rounds, and keeps all ranks agreed on what is done."""
+    """Deals the samples out in rounds, and keeps all ranks agreed on what is done.
+
+    A round ends at a set time and untried samples are dealt again, so a slow group delays the
+    others by at most one sample.
+    """
 
     def __init__(self, problem: Problem, worker: Worker, n_samples: int, comm: MPI.Comm) -> None:
         self.problem, self.worker, self.n_samples, self.comm = problem, worker, n_samples, comm
@@ -37,17 +40,18 @@ class Run:
         size = 1
         while len(pending) and (self.solved or len(self.failed) < _HOPELESS):
             dealt, pending = np.split(pending, [size * self._n_groups])
-            began = time.perf_counter()
             batch = self.round(np.array_split(dealt, self._n_groups)[self._group].tolist())
             store(batch)
             report = ([], []) if batch is None else (batch.indices.tolist(), batch.failed.tolist())
-            reports = self.comm.allgather((*report, time.perf_counter() - began))
+            reports = self.comm.allgather((*report, self.worker.pace))
             for solved, failed, _ in reports:
                 self.solved += solved
                 self.failed += failed
+                dealt = np.setdiff1d(dealt, solved + failed)
+            pending = np.concatenate([dealt, pending])
             show(self.n_samples - len(pending))
             values = 1 if self.layouts is None else sum(layout.size for layout in self.layouts)
-            in_time = size * _ROUND_SECONDS / max(seconds for _, _, seconds in reports)
+            in_time = 1.25 * _ROUND_SECONDS * max(pace for _, _, pace in reports)
             size = max(1, int(min(4 * size, in_time, _ROUND_VALUES / values)))
 
     def first_failure(self) -> str:
@@ -56,7 +60,7 @@ class Run:
 
     def round(self, indices: list[int]) -> Batch | None:
         with shared_errors(self.comm):
-            batch = self.worker.solve(indices) if indices else None
+            batch = self.worker.solve(indices, _ROUND_SECONDS) if indices else None
         if self.layouts is None:
             self._learn_layouts(batch)
         return batch
