@@ -14,7 +14,7 @@ from dolfinx import fem
 from rrff_fenicsx.collective import require_same, shared_errors
 from rrff_fenicsx.errors import InputError, NonFiniteError
 from rrff_fenicsx.fem.layout import Layout, ParameterLayout, make_layout, same_ranks
-from rrff_fenicsx.fem.transfer import Transfer, interpolate_callable
+from rrff_fenicsx.fem.transfer import Blanks, Transfer, interpolate_callable
 from rrff_fenicsx.memory import require_memory
 from rrff_fenicsx.regression.arrays import as_numbers
 
@@ -25,7 +25,7 @@ class Transfers:
     """Interpolation between spaces, with the set-up of the last few pairs kept. Collective."""
 
     def __init__(self) -> None:
-        self._cache: OrderedDict[tuple[int, int], tuple[Transfer, Any, Any]] = OrderedDict()
+        self._cache: OrderedDict[tuple, tuple[Transfer, Any, Any]] = OrderedDict()
 
     def __call__(
         self, function: fem.Function, target: fem.FunctionSpace, out: fem.Function | None = None
@@ -33,7 +33,8 @@ class Transfers:
         if len(function.function_space.component()):
             function = function.collapse()
         source = function.function_space
-        key = id(source._cpp_object), id(target._cpp_object)
+        # Collapsing makes a new space each time, but the set-up needs only its mesh and element.
+        key = id(source.mesh._cpp_object), source.ufl_element(), id(target._cpp_object)
         # The entry holds both spaces, so that their ids cannot be used again.
         entry = self._cache.pop(key, None) or (Transfer(source, target), source, target)
         self._cache[key] = entry
@@ -60,7 +61,7 @@ class Sampler:
 
     def __init__(self, space: Any, comm: MPI.Comm, role: str, layout: Layout | None = None) -> None:
         self.space, self.comm, self._role, self._layout = space, comm, role, layout
-        self._transfers = Transfers()
+        self._transfers, self._blanks = Transfers(), Blanks(space)
 
     @property
     def layout(self) -> Layout:
@@ -138,7 +139,7 @@ class Sampler:
         require_same(self.comm, (is_function, own), f"the space of {name.lower()}")
         try:
             if not is_function:
-                return interpolate_callable(value, self.space)
+                return interpolate_callable(value, self.space, self._blanks)
             return value if own else self._transfers(value, self.space)
         except InputError as error:
             raise InputError(f"{name} does not fit the {self._role} space. {error}") from None

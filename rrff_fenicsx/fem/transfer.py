@@ -16,6 +16,23 @@ from rrff_fenicsx.fem.boundary_gap import boundary_gap
 from rrff_fenicsx.fem.probe import Probe, count_distinct, parts
 
 
+class Blanks:
+    """Makes zero Functions of one space that share their MPI communicators. Collective.
+
+    A process has only about 2000, and ``interpolate`` leaves its Function in a reference cycle,
+    which holds them until the garbage collector comes by.
+    """
+
+    def __init__(self, space: FunctionSpace) -> None:
+        self._space = space
+        self._originals: dict[np.dtype, Function] = {}
+
+    def __call__(self, dtype: np.dtype) -> Function:
+        if dtype not in self._originals:
+            self._originals[dtype] = Function(self._space, dtype=dtype)
+        return self._originals[dtype].copy()
+
+
 class Transfer:
     """Interpolation from one space into another, set up once. Collective, and so is each call.
 
@@ -48,7 +65,7 @@ class Transfer:
         source, target = source_space.mesh, target_space.mesh
         # One of the meshes may be a private copy on each rank.
         self._comm = max(source.comm, target.comm, key=lambda comm: comm.size)
-        self._blanks: dict[np.dtype, Function] = {}
+        self._blanks = Blanks(target_space)
         self._probes: list[tuple[Probe, np.ndarray]] = []
         same_mesh = source._cpp_object is target._cpp_object
         pairs = _part_spaces(source_space), _part_spaces(target_space)
@@ -89,11 +106,7 @@ class Transfer:
         return np.result_type(real, np.complex64) if u.dtype.kind == "c" else real
 
     def _new(self, u: Function) -> Function:
-        dtype = self._dtype(u)
-        if dtype not in self._blanks:
-            self._blanks[dtype] = Function(self.target_space, dtype=dtype)
-        # A copy shares its MPI communicators, of which a process has only about 2000.
-        out = self._blanks[dtype].copy()
+        out = self._blanks(self._dtype(u))
         out.name = u.name
         return out
 
@@ -132,7 +145,9 @@ class Transfer:
         return probe, rows
 
 
-def interpolate_callable(f: Callable[[np.ndarray], np.ndarray], space: FunctionSpace) -> Function:
+def interpolate_callable(
+    f: Callable[[np.ndarray], np.ndarray], space: FunctionSpace, blanks: Blanks | None = None
+) -> Function:
     """Interpolate ``f``, which maps points ``(3, n)`` to values ``(components, n)``. Collective.
 
     A constant is accepted, and a mixed space takes all of its components in order. The result is
@@ -152,7 +167,7 @@ def interpolate_callable(f: Callable[[np.ndarray], np.ndarray], space: FunctionS
     is_complex = any(map(np.iscomplexobj, [*blocks, dolfinx.default_scalar_type(0)]))
     if comm.allreduce(is_complex, MPI.LOR):
         dtype = np.result_type(dtype, np.complex64)
-    u = Function(space, dtype=dtype)
+    u = (blanks or Blanks(space))(dtype)
     for target, block in zip(parts(u), blocks, strict=True):
         target.interpolate(lambda _, block=block: block)
     u.x.scatter_forward()

@@ -10,6 +10,7 @@ from dolfinx import fem, mesh
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.mesh_arrays import MeshArrays, build_mesh, gather_mesh
+from rrff_fenicsx.fem.sampling import Sampler
 from rrff_fenicsx.fem.transfer import Transfer, interpolate_callable
 
 pytestmark = pytest.mark.complex
@@ -191,6 +192,22 @@ def test_many_results_share_their_communicators(comm):
     transfer, u = Transfer(V, W), interpolate_callable(field(1), V)
     results = [transfer(u) for _ in range(1100)]
     assert difference(results[-1], field(1)) < 1e-12
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["callable", "part of a Function on another mesh"])
+def test_reading_many_inputs_needs_no_garbage_collection(comm, kind):
+    """The collector is off in parallel tests, so a communicator for each input would abort."""
+    V = fem.functionspace(mesh.create_unit_interval(comm, 6), ("P", 1))
+    other = mesh.create_unit_interval(comm, 5)
+    W = fem.functionspace(other, mixed_element([V.ufl_element()] * 2))
+    w = interpolate_callable(lambda x: [x[0], 1 - x[0]], W)
+    sampler = Sampler(V, comm, "input")
+    expected = sampler.read(lambda x: x[0])
+    for _ in range(1100 if comm.size == 2 <= psutil.cpu_count() else 2):
+        row = sampler.read((lambda x: x[0]) if kind == "callable" else w.sub(0))
+    np.testing.assert_allclose(row, expected, atol=1e-12)
+    np.testing.assert_allclose(sampler.read(w.sub(1)), 1 - expected, atol=1e-12)
 
 
 @pytest.mark.parallel
