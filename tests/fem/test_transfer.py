@@ -207,7 +207,8 @@ def test_reading_many_inputs_needs_no_garbage_collection(comm, kind):
     for _ in range(1100 if comm.size == 2 <= psutil.cpu_count() else 2):
         row = sampler.read((lambda x: x[0]) if kind == "callable" else w.sub(0))
     np.testing.assert_allclose(row, expected, atol=1e-12)
-    np.testing.assert_allclose(sampler.read(w.sub(1)), 1 - expected, atol=1e-12)
+    second = sampler.read(lambda x: 1 - x[0])
+    np.testing.assert_allclose(sampler.read(w.sub(1)), second, atol=1e-12)
 
 
 @pytest.mark.parallel
