@@ -118,6 +118,7 @@ def measure_sweep() -> list[dict]:
         problem.variational_problem(loads[i])
         if name == "Sweep":
             report = sweep.solve(loads[i])
+            assert report.converged
         else:
             pick = i - 1
             if name == "nearest":

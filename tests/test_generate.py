@@ -39,7 +39,7 @@ def test_ranks_share_the_samples_of_a_problem_that_each_built(comm, shared_tmp, 
     problem = Wave(MPI.COMM_SELF)
     data = rf.generate(problem, 12, comm=comm, path=shared_tmp / "data.h5" if to_file else None)
     assert comm.allreduce(problem.solves) == len(data) == 12
-    assert 0 < problem.solves <= 13 - comm.size
+    assert 0 < problem.solves <= 12 / comm.size + 1
     assert all(distance(v, wave(problem.output_space, *u)) < 1e-14 for u, v in data)
 
 

@@ -15,7 +15,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.boundary_gap import boundary_gap
 from rrff_fenicsx.fem.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.fem.probe import Probe
-from rrff_fenicsx.fem.transfer import require_in_space
+from rrff_fenicsx.fem.transfer import Blanks, require_in_space
 from rrff_fenicsx.fem.triangulation import triangulate
 
 _SIMPLICES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
@@ -33,7 +33,7 @@ class PointSpace:
     def __init__(self, space: FunctionSpace, points: np.ndarray, rows: np.ndarray) -> None:
         self.space, self.points, self._rows = space, points, rows
         self._shape = (len(points), *space.value_shape)
-        self._blanks: dict[type, Function] = {}
+        self._blanks = Blanks(space)
 
     def function(self, values: ArrayLike) -> Function:
         """The Function with these values, shape ``(n, *shape)``, given in full on every rank.
@@ -46,10 +46,7 @@ class PointSpace:
                 raise InputError(f"The values need shape {self._shape}, not {values.shape}.")
         is_complex = np.iscomplexobj(values) or np.iscomplexobj(dolfinx.default_scalar_type(0))
         dtype = np.complex128 if is_complex else np.float64
-        if dtype not in self._blanks:
-            self._blanks[dtype] = Function(self.space, dtype=dtype)
-        # A copy shares its MPI communicators, of which a process has only about 2000.
-        u = self._blanks[dtype].copy()
+        u = self._blanks(np.dtype(dtype))
         u.x.array[:] = values[self._rows].ravel()
         return u
 

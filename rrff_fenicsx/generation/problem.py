@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -51,7 +50,7 @@ class Worker:
         self.inputs = Sampler(problem.input_space, self.comm, "input")
         self.outputs = Sampler(problem.output_space, self.comm, "output")
 
-    def solve(self, indices: Sequence[int], seconds: float = math.inf) -> Batch | None:
+    def solve(self, indices: Sequence[int], seconds: float) -> Batch | None:
         """The batch, on the group's first rank. No solve but the first starts after ``seconds``."""
         began = time.perf_counter()
         tried: list[int] = []
