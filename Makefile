@@ -4,14 +4,17 @@ BIN := $(VENV)/bin
 RUN := PATH="$(abspath $(BIN)):$$PATH"
 RANKS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -gt 1 ] && echo 2 || echo 1)
 
-.PHONY: demo test test-complex lint benchmarks
+.PHONY: demo test test-slow test-complex lint benchmarks
 
 demo: $(VENV)/ready
 	$(RUN) OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 		mpirun -n $(RANKS) rrff demo -o out
 
 test: $(VENV)/ready
-	$(RUN) python -m pytest
+	$(RUN) python -m pytest -n $(RANKS) --dist worksteal -m "not slow"
+
+test-slow: $(VENV)/ready
+	$(RUN) python -m pytest -m slow
 
 test-complex: .venv-complex/ready
 	PATH="$(abspath .venv-complex/bin):$$PATH" RRFF_TEST_MARKER=complex \

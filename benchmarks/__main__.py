@@ -1,4 +1,4 @@
-"""``python -m benchmarks [NAME ...]``. Results go to the screen and to results/benchmarks/."""
+"""``python -m benchmarks [NAME or MODULE:FUNCTION ...]``. Results go to results/benchmarks/."""
 
 import importlib
 import json
@@ -26,12 +26,12 @@ NAMES = {
 }
 
 chosen = sys.argv[1:] or list(NAMES)
-if unknown := set(chosen) - set(NAMES):
+if unknown := {name for name in chosen if ":" not in name} - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from {', '.join(NAMES)}.")
 folder = Path("results/benchmarks")
 folder.mkdir(parents=True, exist_ok=True)
 for name in chosen:
-    module, function = NAMES[name].split(":")
+    module, function = NAMES.get(name, name).split(":")
     print(f"== {name}", flush=True)
     rows = []
     for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)():

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 
 import rrff_fenicsx as rf
 from benchmarks.measuring import CACHE, launch, paper_data, peak_memory, timed
-from rrff_fenicsx.fem.random_fields import GaussianField
+from rrff_fenicsx.fem.spaces.random_fields import GaussianField
 from rrff_fenicsx.solvers import Helmholtz
 
 

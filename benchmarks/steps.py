@@ -6,7 +6,7 @@ from unittest.mock import patch
 
 import rrff_fenicsx as rf
 from benchmarks.measuring import paper_data, timed
-from rrff_fenicsx.regression.search import LADDERS
+from rrff_fenicsx.regression.tuning.kernel_search import LADDERS
 from rrff_fenicsx.reproduction.cases import CASES
 from rrff_fenicsx.reproduction.data import arrays
 from rrff_fenicsx.solvers import Darcy

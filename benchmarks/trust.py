@@ -7,7 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 import rrff_fenicsx as rf
-from rrff_fenicsx.fem.random_fields import GaussianField
+from rrff_fenicsx.fem.spaces.random_fields import GaussianField
 from rrff_fenicsx.solvers import Darcy, Elasticity, Helmholtz
 
 

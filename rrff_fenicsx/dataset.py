@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 from dolfinx import fem
 
-from rrff_fenicsx.fem.layout import check_spaces
-from rrff_fenicsx.fem.sampling import Sampler
-from rrff_fenicsx.io.container import PathLike
-from rrff_fenicsx.io.dataset_file import read_dataset, write_dataset
-from rrff_fenicsx.regression.arrays import require_number
-from rrff_fenicsx.sample_set import SampleSet, collect
+from rrff_fenicsx.dataset_side import SampleSet, collect
+from rrff_fenicsx.fem.spaces.layout import check_spaces
+from rrff_fenicsx.fem.transfer.sampler import Sampler
+from rrff_fenicsx.io.storage.container import PathLike
+from rrff_fenicsx.io.storage.dataset_file import read_dataset, write_dataset
+from rrff_fenicsx.regression.arrays.checks import require_number
 
 
 class Dataset:

@@ -11,23 +11,23 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.dataset_side import collect, row_batches
 from rrff_fenicsx.errors import ExtrapolationWarning, InputError, NotFittedError
-from rrff_fenicsx.fem.constraints import check_conditions, constrained
-from rrff_fenicsx.fem.galerkin import ReducedBasis
-from rrff_fenicsx.fem.layout import SpaceLayout, check_spaces
-from rrff_fenicsx.fem.riesz import RieszMap
-from rrff_fenicsx.fem.sampling import Sampler, Transfers, same_space
-from rrff_fenicsx.io.container import PathLike
-from rrff_fenicsx.io.model_file import StoredModel, read_model, write_model
-from rrff_fenicsx.regression.arrays import require_number
-from rrff_fenicsx.regression.auto import AutoRRFF
-from rrff_fenicsx.regression.fitting import fit_pipeline
-from rrff_fenicsx.regression.measures import error_ratios
-from rrff_fenicsx.regression.updating import with_samples
-from rrff_fenicsx.sample_set import collect, row_batches
-from rrff_fenicsx.threads import blas_threads, cores_per_rank, hint_at_idle_cores
+from rrff_fenicsx.fem.solving.galerkin import ReducedBasis
+from rrff_fenicsx.fem.spaces.constraints import check_conditions, constrained
+from rrff_fenicsx.fem.spaces.layout import SpaceLayout, check_spaces
+from rrff_fenicsx.fem.spaces.riesz import RieszMap
+from rrff_fenicsx.fem.transfer.sampler import Sampler, Transfers, same_space
+from rrff_fenicsx.io.storage.container import PathLike
+from rrff_fenicsx.io.storage.model_file import StoredModel, read_model, write_model
+from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
+from rrff_fenicsx.regression.arrays.checks import require_number
+from rrff_fenicsx.regression.arrays.measures import error_ratios
+from rrff_fenicsx.regression.pipeline.fit import fit_pipeline
+from rrff_fenicsx.regression.pipeline.update import with_samples
+from rrff_fenicsx.regression.tuning.auto import AutoRRFF
 
 
 class Uncertainty(NamedTuple):

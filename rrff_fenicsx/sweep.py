@@ -13,12 +13,12 @@ from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
 from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.dataset_side import SampleSet
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.layout import check_spaces
-from rrff_fenicsx.fem.sampling import Sampler
-from rrff_fenicsx.fem.solve_report import SolveReport
-from rrff_fenicsx.fem.warm_start import warm_solve
-from rrff_fenicsx.sample_set import SampleSet
+from rrff_fenicsx.fem.solving.report import SolveReport
+from rrff_fenicsx.fem.solving.warm_start import warm_solve
+from rrff_fenicsx.fem.spaces.layout import check_spaces
+from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.surrogate import Surrogate
 
 _FIRST_FIT = 6

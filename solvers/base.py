@@ -13,9 +13,9 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.collective import shared_errors
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.arguments import owned_size, require_function
+from rrff_fenicsx.fem.spaces.arguments import owned_size, require_function
+from rrff_fenicsx.parallel.collective import shared_errors
 
 from .domain import Domain
 

@@ -11,7 +11,7 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
 
-from rrff_fenicsx.fem.random_fields import GaussianField
+from rrff_fenicsx.fem.spaces.random_fields import GaussianField
 
 from .algebra import LinearProblem, check_solution, configured, definite_options
 from .base import ReferenceProblem, copy_values, require_choice, require_count, require_positive

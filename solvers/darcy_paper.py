@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import default_scalar_type, fem, mesh
 
-from rrff_fenicsx.fem.transfer import Transfer
+from rrff_fenicsx.fem.transfer.interpolation import Transfer
 
 from .base import ReferenceProblem
 from .darcy import Darcy

@@ -13,8 +13,8 @@ from dolfinx import mesh as dmesh
 from dolfinx.io.gmsh import MeshData
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.mesh_arrays import build_mesh, gather_mesh
-from rrff_fenicsx.io.mesh_files import read_mesh
+from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
+from rrff_fenicsx.io.meshes.mesh_files import read_mesh
 from rrff_fenicsx.meshes import mesh_names, mesh_path
 
 MeshSource: TypeAlias = "str | os.PathLike[str] | dmesh.Mesh | MeshData"

@@ -16,8 +16,8 @@ from dolfinx.mesh import create_submesh, meshtags
 from petsc4py import PETSc
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.arguments import owned_size
-from rrff_fenicsx.fem.random_fields import GaussianField
+from rrff_fenicsx.fem.spaces.arguments import owned_size
+from rrff_fenicsx.fem.spaces.random_fields import GaussianField
 
 from .algebra import LinearProblem, check_solution, configured, definite_options
 from .base import ReferenceProblem, copy_values, require_choice, require_count

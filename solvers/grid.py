@@ -7,7 +7,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem, mesh
 
-from rrff_fenicsx.fem.arguments import owned_size
+from rrff_fenicsx.fem.spaces.arguments import owned_size
 
 
 class Grid:

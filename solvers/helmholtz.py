@@ -10,7 +10,7 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.mesh import CellType, create_unit_square, meshtags
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.random_fields import GaussianField
+from rrff_fenicsx.fem.spaces.random_fields import GaussianField
 
 from .algebra import LinearProblem, check_solution, configured, direct_options
 from .base import ReferenceProblem, copy_values, require_count, require_positive

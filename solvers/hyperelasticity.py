@@ -9,7 +9,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 
 from rrff_fenicsx.errors import ConvergenceError, InputError
-from rrff_fenicsx.fem.random_fields import GaussianField, bounding_box
+from rrff_fenicsx.fem.spaces.random_fields import GaussianField, bounding_box
 
 from .algebra import NonlinearProblem, configured, direct_options
 from .base import ReferenceProblem, copy_values, require_count, require_positive

@@ -11,6 +11,12 @@ from mpi4py import MPI
 import pytest
 from hypothesis import HealthCheck, settings
 
+# Workers that compile one form at once would race in the JIT cache.
+if worker := os.environ.get("PYTEST_XDIST_WORKER"):
+    _cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+    os.environ["XDG_CACHE_HOME"] = str(_cache / f"rrff-tests-{worker}")
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 # Derandomised, so that every rank and every run draws the same examples.
 settings.register_profile(
     "seeded",

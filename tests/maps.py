@@ -8,7 +8,7 @@ import ufl
 from dolfinx import fem, mesh
 
 import rrff_fenicsx as rf
-from rrff_fenicsx.fem.transfer import interpolate_callable
+from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 
 
 def square(comm=MPI.COMM_WORLD, n=4, cell=mesh.CellType.triangle):

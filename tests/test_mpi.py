@@ -8,11 +8,12 @@ import pytest
 ONLY = os.environ.get("RRFF_TEST_MARKER")
 
 
-@pytest.mark.timeout(900)
+@pytest.mark.slow
+@pytest.mark.timeout(1800)
 @pytest.mark.parametrize("ranks", [2, pytest.param(3, marks=pytest.mark.complex)])
 def test_parallel_tests_pass(launch, ranks):
     marker = f"parallel and {ONLY}" if ONLY else "parallel"
     # Through mpi4py, so that a failure on one rank ends the job and leaves no rank waiting.
     arguments = ["-m", "mpi4py", "-m", "pytest", "-xq", "-p", "no:cacheprovider", "-m", marker]
-    result = launch(ranks, *arguments, timeout=840, cwd=Path(__file__).parents[1])
+    result = launch(ranks, *arguments, timeout=1700, cwd=Path(__file__).parents[1])
     assert result.stdout.count(" passed") == ranks

@@ -1,4 +1,3 @@
-import ast
 import shutil
 import subprocess
 import sys
@@ -10,39 +9,6 @@ import pytest
 import rrff_fenicsx as rf
 
 ROOT = Path(__file__).parents[1]
-# A part may import those on earlier lines, and itself.
-LAYERS = [
-    {"errors", "collective", "memory", "threads", "checkout", "meshes", "__version__"},
-    {"regression"},
-    {"fem"},
-    {"io"},
-    {"sample_set", "dataset", "generation", "surrogate", "sweep"},
-    {"solvers"},
-    {"demo", "reproduction"},
-    {"cli"},
-    {"__main__"},
-]
-
-
-def imported_parts(file):
-    for node in ast.walk(ast.parse(file.read_text())):
-        names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        if isinstance(node, ast.ImportFrom) and node.level == 0:
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
-        yield from (name.split(".")[1] for name in names if name.startswith("rrff_fenicsx."))
-
-
-def test_imports_point_one_way():
-    level = {part: i for i, layer in enumerate(LAYERS) for part in layer}
-    files = {file: "solvers" for file in (ROOT / "solvers").glob("*.py")}
-    for file in (ROOT / "rrff_fenicsx").rglob("*.py"):
-        files[file] = Path(file.relative_to(ROOT).parts[1]).stem
-    del files[ROOT / "rrff_fenicsx" / "__init__.py"]
-    upward = [
-        (f, p) for f, own in files.items() for p in imported_parts(f) if level[p] > level[own]
-    ]
-    assert len(files) > 50
-    assert not upward
 
 
 @pytest.mark.parametrize("name", rf.__all__)

@@ -9,7 +9,7 @@ from sklearn.linear_model import Ridge
 
 import rrff_fenicsx as rf
 from maps import check_derivatives, distance, fitted, norm, pairs, plus, square, wave
-from rrff_fenicsx.fem.point_space import evaluate_at
+from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.solvers import Darcy
 
 pytestmark = pytest.mark.parallel

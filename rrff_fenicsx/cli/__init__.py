@@ -8,8 +8,8 @@ import sys
 import traceback
 import warnings
 
-from rrff_fenicsx.cli.launch import launcher_mismatch
 from rrff_fenicsx.errors import ConvergenceError, InputError
+from rrff_fenicsx.parallel.launch import launcher_mismatch
 
 
 def main() -> None:

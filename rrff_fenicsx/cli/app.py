@@ -5,9 +5,10 @@ from typing import Annotated
 import typer
 
 from rrff_fenicsx import __version__
-from rrff_fenicsx.cli.generating import generate
-from rrff_fenicsx.cli.modelling import evaluate, fit, info, predict
-from rrff_fenicsx.cli.showing import demo, reproduce
+from rrff_fenicsx.cli.demo import demo
+from rrff_fenicsx.cli.generate import generate
+from rrff_fenicsx.cli.model_commands import evaluate, fit, info, predict
+from rrff_fenicsx.cli.reproduce import reproduce
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (demo, generate, fit, evaluate, predict, info, reproduce):

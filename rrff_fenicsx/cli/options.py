@@ -4,13 +4,16 @@ import ast
 import inspect
 import math
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from typer import Option
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io import sample_arrays, spelled_numbers
+from rrff_fenicsx.io.samples import array_source
+from rrff_fenicsx.io.tables import spelled_numbers
 
+Folder = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
 SizeFactor = Annotated[float, Option(help="Scales the element sizes of a .geo mesh.")]
 LocalCorrection = Annotated[
     bool, Option(help="Correct each node from its neighbourhood: more accurate, and slower.")
@@ -30,7 +33,7 @@ OutputPoints = Annotated[str | None, _reading("As --points, for the outputs alon
 Mesh = Annotated[str | None, _reading("The mesh that the values are on.")]
 Parameters = Annotated[bool, _reading("The inputs are rows of numbers.", "--parameters")]
 SamplesAxis = Annotated[Literal["first", "last"] | None, _reading("The axis that counts samples.")]
-GridOrder = Annotated[sample_arrays.GridOrder | None, _reading("How a grid was flattened.")]
+GridOrder = Annotated[array_source.GridOrder | None, _reading("How a grid was flattened.")]
 Decimal = Annotated[spelled_numbers.Decimal | None, _reading("The decimal mark of a text file.")]
 Header = Annotated[bool | None, _reading("Whether a text file's first row is a header.")]
 

@@ -10,12 +10,12 @@ from mpi4py import MPI
 
 import h5py
 
-from rrff_fenicsx.collective import on_root
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.container import kind_of
-from rrff_fenicsx.io.hdf5 import open_hdf5
-from rrff_fenicsx.io.samples import Samples, read_samples
+from rrff_fenicsx.io.files.hdf5 import open_hdf5
+from rrff_fenicsx.io.samples.reader import Samples, read_samples
+from rrff_fenicsx.io.storage.container import kind_of
+from rrff_fenicsx.parallel.collective import on_root
 
 
 @dataclass

@@ -10,17 +10,17 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rrff_fenicsx.collective import require_same, shared_errors
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import ConvergenceError, InputError
-from rrff_fenicsx.fem.layout import check_spaces
+from rrff_fenicsx.fem.spaces.layout import check_spaces
 from rrff_fenicsx.generation.problem import Problem, Worker
 from rrff_fenicsx.generation.progress import progress_bar
 from rrff_fenicsx.generation.run import Run
 from rrff_fenicsx.generation.stores import InMemory, OnDisk
-from rrff_fenicsx.io.atomic import PathLike, require_writable
-from rrff_fenicsx.regression.arrays import require_number
-from rrff_fenicsx.threads import blas_threads, cores_per_rank
+from rrff_fenicsx.io.files.atomic import PathLike, require_writable
+from rrff_fenicsx.parallel.collective import require_same, shared_errors
+from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank
+from rrff_fenicsx.regression.arrays.checks import require_number
 
 
 def generate(

@@ -11,8 +11,8 @@ from dolfinx import fem
 from petsc4py import PETSc
 
 from rrff_fenicsx.errors import ConvergenceError, InputError, NonFiniteError
-from rrff_fenicsx.fem.sampling import Sampler
-from rrff_fenicsx.io.journal import Batch
+from rrff_fenicsx.fem.transfer.sampler import Sampler
+from rrff_fenicsx.io.storage.journal import Batch
 
 # PETSC_ERR_CONV_FAILED and PETSC_ERR_NOT_CONVERGED, which PETSc raises on all ranks.
 _DIVERGED = (82, 91)

@@ -8,11 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rrff_fenicsx.collective import shared_errors
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.layout import Layout, make_layout
+from rrff_fenicsx.fem.spaces.layout import Layout, make_layout
 from rrff_fenicsx.generation.problem import Problem, Worker
-from rrff_fenicsx.io.journal import Batch
+from rrff_fenicsx.io.storage.journal import Batch
+from rrff_fenicsx.parallel.collective import shared_errors
 
 _HOPELESS = 20  # Failures without one success.
 _ROUND_SECONDS = 1.5

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from rrff_fenicsx.collective import on_root, shared_errors
 from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.dataset_side import SampleSet
 from rrff_fenicsx.generation.run import Run
-from rrff_fenicsx.io.container import Writer
-from rrff_fenicsx.io.dataset_file import write_header
-from rrff_fenicsx.io.journal import Batch, Journal
-from rrff_fenicsx.memory import require_memory
-from rrff_fenicsx.sample_set import SampleSet
+from rrff_fenicsx.io.storage.container import Writer
+from rrff_fenicsx.io.storage.dataset_file import write_header
+from rrff_fenicsx.io.storage.journal import Batch, Journal
+from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.parallel.memory import require_memory
 
 
 class InMemory:

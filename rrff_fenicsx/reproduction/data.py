@@ -9,9 +9,9 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rrff_fenicsx.collective import on_root
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.generation.generate import generate
+from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.reproduction.cases import Case
 
 

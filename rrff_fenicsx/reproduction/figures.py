@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.io.pictures import draw_field, figure
+from rrff_fenicsx.io.results.pictures import draw_field, figure
 from rrff_fenicsx.reproduction.data import grid_points
 
 

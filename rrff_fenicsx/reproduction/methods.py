@@ -12,11 +12,11 @@ import numpy as np
 
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import ExtrapolationWarning
-from rrff_fenicsx.fem.point_space import space_from_points
-from rrff_fenicsx.fem.transfer import Transfer
-from rrff_fenicsx.regression.kernel_ridge import KernelRidge
-from rrff_fenicsx.regression.measures import relative_error
-from rrff_fenicsx.regression.rrff import RRFF
+from rrff_fenicsx.fem.transfer.interpolation import Transfer
+from rrff_fenicsx.fem.transfer.point_space import space_from_points
+from rrff_fenicsx.regression.arrays.measures import relative_error
+from rrff_fenicsx.regression.methods.kernel_ridge import KernelRidge
+from rrff_fenicsx.regression.methods.rrff import RRFF
 from rrff_fenicsx.reproduction.cases import NUS, Case
 from rrff_fenicsx.reproduction.data import arrays, grid_points, two_thirds
 from rrff_fenicsx.surrogate import Surrogate

@@ -13,10 +13,10 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx import __version__
-from rrff_fenicsx.collective import on_root, share_out
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.atomic import require_writable, write_text
+from rrff_fenicsx.io.files.atomic import require_writable, write_text
+from rrff_fenicsx.parallel.collective import on_root, share_out
 from rrff_fenicsx.reproduction import methods
 from rrff_fenicsx.reproduction.cases import CASES, METHODS, NUS, Case
 from rrff_fenicsx.reproduction.data import cached_dataset, split

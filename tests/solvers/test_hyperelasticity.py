@@ -4,7 +4,7 @@ from dolfinx import mesh
 from scipy.integrate import solve_bvp
 
 from rrff_fenicsx.errors import ConvergenceError
-from rrff_fenicsx.fem.warm_start import warm_solve
+from rrff_fenicsx.fem.solving.warm_start import warm_solve
 from rrff_fenicsx.solvers import Hyperelasticity
 
 

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from rrff_fenicsx.collective import sum_over_ranks
-from rrff_fenicsx.regression.arrays import blocks
+from rrff_fenicsx.parallel.collective import sum_over_ranks
+from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.local.features import Neighbourhoods
 from rrff_fenicsx.regression.local.network import Network

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rrff_fenicsx.regression.arrays import blocks, row_blocks
+from rrff_fenicsx.regression.arrays.checks import blocks, row_blocks
 
 _WIDTH = 48
 _BATCH = 1024

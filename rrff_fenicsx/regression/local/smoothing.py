@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import scipy.sparse as sp
 
-from rrff_fenicsx.collective import sum_over_ranks
+from rrff_fenicsx.parallel.collective import sum_over_ranks
 from rrff_fenicsx.regression.local.cloud import Cloud
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.spatial import KDTree
 
+from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
 from rrff_fenicsx.regression.local.cloud import Cloud
-from rrff_fenicsx.regression.sparse import DistributedMatrix
 
 if TYPE_CHECKING:
     from mpi4py import MPI

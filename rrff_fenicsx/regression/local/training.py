@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from rrff_fenicsx.collective import on_root, sum_over_ranks
+from rrff_fenicsx.parallel.collective import on_root, sum_over_ranks
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.local.correction import Correction, CorrectionState
 from rrff_fenicsx.regression.local.network import Network, train

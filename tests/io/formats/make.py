@@ -11,8 +11,8 @@ from dolfinx import fem
 
 import rrff_fenicsx as rf
 from maps import pairs, square
-from rrff_fenicsx.fem.point_space import evaluate_at
-from rrff_fenicsx.io.container import FORMAT_VERSION
+from rrff_fenicsx.fem.transfer.point_space import evaluate_at
+from rrff_fenicsx.io.storage.container import FORMAT_VERSION
 from rrff_fenicsx.solvers import Darcy
 
 folder, points = Path(__file__).parent, np.random.default_rng(0).random((15, 3))[:, :2]

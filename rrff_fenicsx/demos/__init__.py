@@ -1,0 +1,1 @@
+"""What ``rrff demo`` runs."""

@@ -1,0 +1,1 @@
+"""Runs a user's own solver from a better start."""

@@ -1,0 +1,1 @@
+"""Function spaces, and their Functions as vectors."""

@@ -1,0 +1,67 @@
+"""Imposes Dirichlet conditions on snapshots, so that all that is built from them obeys them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from dolfinx import fem
+
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.spaces.layout import SpaceLayout
+from rrff_fenicsx.regression.reduction.pod import Snapshots
+
+
+@dataclass
+class Pinned:
+    """Snapshots whose ``columns`` are replaced by ``values`` as they are read."""
+
+    snapshots: Snapshots
+    columns: np.ndarray
+    values: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.snapshots)
+
+    def __getitem__(self, rows: Any) -> np.ndarray:
+        block = np.array(self.snapshots[rows])
+        block[:, self.columns] = self.values
+        return block
+
+
+def check_conditions(bcs: Sequence[fem.DirichletBC], space: fem.FunctionSpace) -> None:
+    for bc in bcs:
+        if not isinstance(bc, fem.DirichletBC):
+            raise InputError(f"bcs must be DirichletBCs, not {type(bc).__name__}.")
+        if not space._cpp_object.contains(bc.function_space):
+            raise InputError("A boundary condition is not on the output space or a part of it.")
+
+
+def constrained(
+    snapshots: Snapshots, layout: SpaceLayout, bcs: Sequence[fem.DirichletBC]
+) -> Snapshots:
+    """Collective."""
+
+    def imposed(row: np.ndarray) -> np.ndarray:
+        function, result = layout.function(row), np.empty(layout.local_size)
+        for bc in bcs:
+            values = np.zeros(len(function.x.array), _values_of(bc).dtype)
+            bc.set(values)
+            dofs = bc.dof_indices()[0]
+            function.x.array[dofs] = values[dofs] if layout.dtype.kind == "c" else values[dofs].real
+        layout.read(function, result)
+        return result
+
+    if not bcs:
+        return snapshots
+    if not layout.nodal:
+        return np.array([imposed(snapshots[i : i + 1][0]) for i in range(len(snapshots))])
+    values = imposed(np.zeros(layout.local_size))
+    columns = np.flatnonzero(values == imposed(np.ones(layout.local_size)))
+    return Pinned(snapshots, columns, values[columns])
+
+
+def _values_of(bc: fem.DirichletBC) -> np.ndarray:
+    return np.asarray(bc.g.x.array if hasattr(bc.g, "x") else bc.g.value)

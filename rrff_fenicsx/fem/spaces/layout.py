@@ -1,0 +1,183 @@
+"""Functions and parameters as real vectors, and the order of those vectors in files."""
+
+from __future__ import annotations
+
+import numbers
+from functools import cached_property
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx import fem
+
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.spaces.elements import require_supported
+from rrff_fenicsx.fem.spaces.field import Field, field_paths
+from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
+from rrff_fenicsx.regression.local.cloud import Cloud
+from rrff_fenicsx.regression.reduction.pod import InnerProduct
+
+
+class SpaceLayout:
+    """This rank's values of a Function: field by field, node by node. All calls are collective.
+
+    A complex value is a pair of real ones.
+
+    Attributes:
+        size: The length of a vector on all ranks together.
+        local_size: Its length on this rank.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, is_complex: bool) -> None:
+        self.space, self.is_complex, self.comm = space, is_complex, space.mesh.comm
+        self.fields = [Field(space, path) for path in field_paths(space)]
+        self.nodal = all(field.nodal for field in self.fields)
+        self._widths = [field.components * (1 + is_complex) for field in self.fields]
+        pairs = list(zip(self.fields, self._widths, strict=True))
+        self._starts = np.cumsum([0, *(field.nodes.count * width for field, width in pairs)])
+        self._parts = [slice(*self._starts[i : i + 2]) for i in range(len(pairs))]
+        self._file_starts = np.cumsum([0, *(field.nodes.total * width for field, width in pairs)])
+        self.size, self.local_size = int(self._file_starts[-1]), int(self._starts[-1])
+        real = space.mesh.geometry.x.dtype
+        wants_complex = is_complex or np.issubdtype(dolfinx.default_scalar_type, np.complexfloating)
+        self.dtype = np.result_type(real, np.complex64) if wants_complex else real
+
+    def read(self, function: fem.Function, row: np.ndarray) -> None:
+        """Fill ``row`` from a Function of this space. A real layout takes the real part."""
+        for field, part in zip(self.fields, self._parts, strict=True):
+            values = field.read(function)
+            if self.is_complex:
+                row[part].view(complex)[:] = values
+            else:
+                row[part] = values.real
+
+    def function(self, row: np.ndarray, out: fem.Function | None = None) -> fem.Function:
+        """The Function with these values."""
+        out = self._blank.copy() if out is None else out
+        row = np.ascontiguousarray(row, dtype=float)
+        for field, part in zip(self.fields, self._parts, strict=True):
+            field.write(row[part].view(complex) if self.is_complex else row[part], out)
+        if self.comm.size > 1:
+            out.x.scatter_forward()
+        return out
+
+    @cached_property
+    def _blank(self) -> fem.Function:
+        """Each new Function takes communicators, of which MPI has few. Copies share them."""
+        return fem.Function(self.space, dtype=self.dtype)
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """Where this rank's values go in a file."""
+        return self.columns_for([field.nodes.ids for field in self.fields])
+
+    def columns_for(self, places: list[np.ndarray]) -> np.ndarray:
+        """The columns in a file that has each field's nodes in the given places."""
+        return np.concatenate(
+            [
+                start + (ids[:, None] * width + np.arange(width)).ravel()
+                for ids, start, width in zip(places, self._file_starts, self._widths, strict=False)
+            ]
+        )
+
+    def gather(self, rows: np.ndarray) -> np.ndarray | None:
+        """Whole rows in file order, on rank 0."""
+        parts = (
+            self.comm.gather((self.columns, rows)) if self.comm.size > 1 else [(self.columns, rows)]
+        )
+        if parts is None:
+            return None
+        whole = np.empty((len(rows), self.size))
+        for columns, part in parts:
+            whole[:, columns] = part
+        return whole
+
+    @cached_property
+    def inner(self) -> InnerProduct:
+        """The L2 inner product."""
+        masses = [DistributedMatrix(f.nodes.mass, f.nodes.count, self.comm) for f in self.fields]
+
+        def weigh(rows: np.ndarray) -> np.ndarray:
+            weighed = np.empty(rows.shape)
+            for field, cloud, mass in zip(self.fields, self.clouds, masses, strict=True):
+                weights = np.repeat(field.weights, 1 + self.is_complex)
+                # A few rows at a time, so that the transposes stay in cache.
+                for start in range(0, len(rows), 16):
+                    sources, targets = (
+                        cloud.channels(x[start : start + 16]) for x in (rows, weighed)
+                    )
+                    for source, target, weight in zip(sources, targets, weights, strict=True):
+                        np.multiply(mass @ source, weight, out=target)
+            return weighed
+
+        return InnerProduct(self.size, weigh, self.comm)
+
+    @cached_property
+    def clouds(self) -> list[Cloud]:
+        clouds = []
+        for field, width, start in zip(self.fields, self._widths, self._starts, strict=False):
+            nodes, crowded = field.nodes, field.element.discontinuous and field.element.degree > 0
+            points = nodes.anchors if crowded else nodes.points
+            clouds.append(Cloud(points, nodes.volumes, nodes.ids, width, int(start), crowded))
+        return clouds
+
+    @cached_property
+    def pointwise(self) -> SpaceLayout:
+        """The same vectors in a space that can hold any values at the nodes."""
+        if self.nodal:
+            return self
+        elements = [field.element for field in self.fields]
+        element = elements[0] if len(elements) == 1 else basix.ufl.mixed_element(elements)
+        return SpaceLayout(fem.functionspace(self.space.mesh, element), self.is_complex)
+
+
+class ParameterLayout:
+    """A few real numbers, which every rank holds."""
+
+    is_complex = False
+
+    def __init__(self, count: int, comm: MPI.Comm) -> None:
+        self.space = self.size = self.local_size = int(count)
+        self.comm, self.columns = comm, np.arange(count)
+        self.inner = InnerProduct(count)
+        self.clouds: list[Cloud] = []
+
+    def function(self, row: np.ndarray) -> np.ndarray:
+        return np.array(row)
+
+    def gather(self, rows: np.ndarray) -> np.ndarray | None:
+        return rows if self.comm.rank == 0 else None
+
+
+Layout = SpaceLayout | ParameterLayout
+
+
+def check_spaces(input_space: Any, output_space: Any) -> None:
+    """Raise unless these can be the two sides of a model or a dataset."""
+    counted = isinstance(input_space, numbers.Integral) and not isinstance(input_space, bool)
+    if counted and input_space < 1:
+        raise InputError(f"The number of parameters must be positive, not {input_space}.")
+    for side, space in [("output", output_space), ("input", input_space)][: 2 - counted]:
+        if not isinstance(space, fem.FunctionSpace):
+            allowed = " or a number of parameters" if side == "input" else ""
+            raise InputError(
+                f"The {side} space must be a FunctionSpace{allowed}, not {type(space).__name__}."
+            )
+        if len(space.component()):
+            raise InputError(f"The {side} space is a view of another. Use its collapse()[0].")
+        require_supported(space.ufl_element())
+    if not counted and not same_ranks(input_space.mesh.comm, output_space.mesh.comm):
+        raise InputError("The input and output meshes must be on the same communicator.")
+
+
+def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
+    return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
+
+
+def make_layout(space: Any, comm: MPI.Comm, is_complex: bool) -> Layout:
+    if isinstance(space, fem.FunctionSpace):
+        return SpaceLayout(space, is_complex)
+    return ParameterLayout(space, comm)

@@ -1,0 +1,1 @@
+"""Values from one space, mesh or set of points to another."""

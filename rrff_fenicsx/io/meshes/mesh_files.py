@@ -1,0 +1,76 @@
+"""Reads meshes from gmsh and XDMF files."""
+
+import math
+import os
+import warnings
+from contextlib import closing
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx.io.gmsh import MeshData
+
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
+from rrff_fenicsx.io.files.paths import existing_file
+from rrff_fenicsx.io.meshes.gmsh_files import mesh_geo, read_msh
+from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES, XdmfReader
+from rrff_fenicsx.parallel.collective import shared_errors
+
+
+def read_mesh(
+    path: str | os.PathLike[str], *, comm: MPI.Comm | None = None, size_factor: float = 1.0
+) -> MeshData:
+    """Read a mesh with its tags and physical groups. Collective.
+
+    Every cell is kept, whether or not it is in a physical group. Trailing coordinates that are
+    zero throughout are dropped, so a mesh in the plane z = 0 has geometric dimension 2. A warning
+    names anything in the file that the result cannot hold, such as overlapping groups.
+
+    Args:
+        path: A gmsh mesh (version 2.2 or 4.1, ASCII or binary), an XDMF file, or a ``.geo``
+            script. A script can run shell commands, so pass only one that you trust.
+        comm: Communicator of the mesh, by default ``MPI.COMM_WORLD``. Rank 0 reads the file.
+        size_factor: Multiplies the element sizes of a ``.geo`` script.
+
+    Raises:
+        InputError: The file is missing, damaged or foreign, or mixes cell types.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    notes: list[str] = []
+    with shared_errors(comm):
+        arrays = read_mesh_arrays(path, notes, size_factor) if comm.rank == 0 else None
+    for note in comm.bcast(notes):
+        warnings.warn(note, stacklevel=2)
+    try:
+        return build_mesh(arrays, comm)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_mesh_arrays(
+    path: str | os.PathLike[str], notes: list[str], size_factor: float = 1.0
+) -> MeshArrays:
+    """The mesh in a file, on one process, with all of the file's points. Adds to ``notes``."""
+    path = existing_file(path)
+    suffix = path.suffix.lower()
+    if not (math.isfinite(size_factor) and size_factor > 0):
+        raise InputError(f"The size factor must be positive, not {size_factor}.")
+    if suffix == ".geo":
+        return without_zero_axes(mesh_geo(path, size_factor, notes))
+    if size_factor != 1:
+        raise InputError(f"A size factor applies to a .geo script, and {path} is already meshed.")
+    if suffix in XDMF_SUFFIXES:
+        with closing(XdmfReader(path)) as reader:
+            return without_zero_axes(reader.tagged_mesh(notes))
+    return without_zero_axes(read_msh(path, notes))
+
+
+def without_zero_axes(arrays: MeshArrays) -> MeshArrays:
+    """Drop the trailing coordinates that files add to reach two or three."""
+    sizes = np.abs(arrays.points[np.unique(arrays.cells)]).max(axis=0)
+    gdim = len(sizes)
+    while gdim > len(arrays.topology) - 1 and sizes[gdim - 1] <= 1e-13 * sizes.max():
+        gdim -= 1
+    return replace(arrays, points=np.ascontiguousarray(arrays.points[:, :gdim]))

@@ -1,0 +1,271 @@
+"""Writes Functions of any element as XDMF.
+
+DOLFINx's own writer takes two kinds of element, gives every Function a grid of its own, and uses
+a Function's name as an HDF5 path.
+"""
+
+import itertools
+import math
+import os
+import re
+import xml.etree.ElementTree as ET
+from collections.abc import Iterable, Iterator, Sequence, Sized
+from contextlib import ExitStack
+from pathlib import Path
+
+import dolfinx
+import h5py
+import numpy as np
+from dolfinx.fem import Function
+from dolfinx.mesh import Mesh
+
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.transfer.interpolation import require_in_space
+from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
+from rrff_fenicsx.fem.transfer.probe import parts
+from rrff_fenicsx.io.files.paths import staging_folder, writing
+from rrff_fenicsx.io.meshes.xdmf_reader import TOPOLOGY_TYPES, XDMF_SUFFIXES
+from rrff_fenicsx.parallel.collective import on_root, shared_errors
+
+_MARK = "xdmf_data"
+_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+def write_xdmf(
+    path: str | os.PathLike[str],
+    functions: Function | Iterable[Function | Sequence[Function]],
+    *,
+    times: Iterable[float] | None = None,
+) -> list[Path]:
+    """Write Functions for ParaView or meshio. Collective.
+
+    Piecewise constants are written on cells. All else is interpolated to the mesh's nodes, with
+    the mean where it jumps. A mixed Function ``w`` gives the fields ``w_0``, ``w_1``, ..., and a
+    complex one ``real_w`` and ``imag_w``. A repeated name gets a number.
+
+    The arrays go to ``NAME.xdmf.h5``, so ``model.xdmf`` never touches ``model.h5``. Each mesh is
+    one grid. meshio reads one grid a file, so with several, each is also ``NAME.mesh1.xdmf``, ...
+
+    Args:
+        path: The ``.xdmf`` file. Missing folders are made, and an earlier file stays until this
+            one is complete.
+        functions: One Function or several. With ``times``, the steps of a time series, each a
+            Function or a list of them. Steps are taken one at a time.
+        times: The increasing time of each step.
+
+    Returns:
+        The XDMF files written, starting with ``path``.
+
+    Raises:
+        InputError: The path cannot be written, or the steps do not match each other or the times.
+    """
+    path = Path(path)
+    if path.suffix.lower() not in XDMF_SUFFIXES:
+        raise InputError(f"The name of an XDMF file must end in .xdmf, unlike {path}.")
+    steps = _steps(functions, times)
+    first = next(steps, (None, []))
+    if not first[1]:
+        raise InputError(f"There are no Functions to write to {path}.")
+    meshes = list({id(mesh._cpp_object): mesh for mesh in map(_mesh, first[1])}.values())
+    comm = max((mesh.comm for mesh in meshes), key=lambda comm: comm.size)
+    # A colon separates the file from the array in XDMF's references.
+    heavy = path.with_name(path.name.replace(":", "_").strip() + ".h5")
+    with staging_folder(path, comm) as folder, ExitStack() as stack:
+        file = None
+        with shared_errors(comm), writing(path):
+            if comm.rank == 0:
+                _require_ours(heavy)
+                file = stack.enter_context(h5py.File(folder / heavy.name, "w"))
+                file.attrs[_MARK] = True
+        grids = [_Grid(mesh, f"mesh{i + 1}", file) for i, mesh in enumerate(meshes)]
+        spaces = [u.function_space for u in first[1]]
+        names = [u.name for u in first[1]]
+        for time, step in itertools.chain([first], steps):
+            with shared_errors(comm):
+                if len(step) != len(spaces):
+                    raise InputError("Every step of a time series needs as many Functions.")
+                for u, space in zip(step, spaces, strict=True):
+                    require_in_space(u, space, f"The Function at time {time}")
+            fields = list(named_parts(step, names))
+            for grid in grids:
+                arrays = grid.gather(fields)
+                with shared_errors(comm), writing(path):
+                    grid.add(time, arrays)
+
+        def finish() -> list[Path]:
+            with writing(path):
+                stack.close()
+                return _publish(path, heavy, folder, [grid.xml() for grid in grids])
+
+        return on_root(comm, finish)
+
+
+def named_parts(
+    functions: Sequence[Function], names: Sequence[str]
+) -> Iterator[tuple[str, Function]]:
+    """The unmixed parts of the Functions, under names that are distinct and fit for XML."""
+    taken: set[str] = set()
+    for u, given in zip(functions, names, strict=True):
+        name = _NOT_IN_XML.sub("_", given).strip() or "f"
+        mixed = u.function_space.ufl_element().is_mixed
+        for i, part in enumerate(parts(u)):
+            yield _unique(f"{name}_{i}" if mixed else name, taken), part
+
+
+def _unique(name: str, taken: set[str]) -> str:
+    numbered = (f"{name}_{n}" for n in itertools.count(2))
+    name = next(free for free in itertools.chain([name], numbered) if free not in taken)
+    taken.add(name)
+    return name
+
+
+def _mesh(u: Function) -> Mesh:
+    if not isinstance(u, Function):
+        raise InputError(f"Only a dolfinx.fem.Function can be written, not {type(u).__name__}.")
+    return u.function_space.mesh
+
+
+def _steps(
+    functions: Function | Iterable[Function | Sequence[Function]], times: Iterable[float] | None
+) -> Iterator[tuple[float | None, list[Function]]]:
+    # A Function is iterable too, over its UFL components.
+    items = [functions] if isinstance(functions, Function) else functions
+    if not isinstance(items, Iterable):
+        raise InputError(f"Only Functions can be written, not {type(functions).__name__}.")
+    if times is None:
+        yield None, list(items)
+        return
+    remaining, previous, count = iter(times), -math.inf, 0
+    for count, item in enumerate(items, start=1):
+        if (time := next(remaining, None)) is None:
+            raise InputError(f"There are only {count - 1} times, and more steps than that.")
+        if not previous < float(time) < math.inf:
+            raise InputError(f"The times must increase, but {time} follows {previous}.")
+        previous = float(time)
+        yield previous, list(item) if isinstance(item, list | tuple) else [item]
+    if isinstance(times, Sized) and len(times) != count:
+        raise InputError(f"There are {len(times)} times for {count} steps.")
+
+
+def _require_ours(heavy: Path) -> None:
+    if heavy.exists():
+        if heavy.is_file() and h5py.is_hdf5(heavy):
+            with h5py.File(heavy, "r") as file:
+                if _MARK in file.attrs:
+                    return
+        raise InputError(f"{heavy} holds other data. Move it, or give the XDMF file another name.")
+
+
+def _publish(path: Path, heavy: Path, folder: Path, grids: list[ET.Element]) -> list[Path]:
+    contents = {path: grids}
+    if len(grids) > 1:
+        contents |= {path.with_suffix(f".{g.get('Name')}{path.suffix}"): [g] for g in grids}
+    for target, members in contents.items():
+        root = ET.Element("Xdmf", Version="3.0")
+        ET.SubElement(root, "Domain").extend(members)
+        ET.indent(root)
+        ET.ElementTree(root).write(folder / target.name, encoding="utf-8", xml_declaration=True)
+    for target in (heavy, *contents):
+        os.replace(folder / target.name, target)
+    return list(contents)
+
+
+class _Grid:
+    """One mesh and its fields. ``file`` is None on the ranks that only send their values."""
+
+    def __init__(self, mesh: Mesh, name: str, file: h5py.File | None) -> None:
+        self._mesh, self._name, self._file = mesh, name, file
+        # XDMF has no cells above second order.
+        self._degree = min(mesh.geometry.cmaps[0].degree, 2)
+        self._sites = {"Node": OutputSites(mesh, self._degree), "Cell": OutputSites(mesh, 0)}
+        self._shared: list[ET.Element] = []
+        self._steps: list[ET.Element] = []
+
+    def gather(self, fields: list[tuple[str, Function]]) -> list[tuple[str, str, np.ndarray]]:
+        """The name, centre and values of those fields that are on this mesh. Collective."""
+        arrays = []
+        for name, u in fields:
+            space = u.function_space
+            if space.mesh._cpp_object is self._mesh._cpp_object:
+                centre = "Node" if natural_degree(space) else "Cell"
+                arrays.append(
+                    (name, centre, self._sites[centre](u).reshape(-1, *space.value_shape))
+                )
+        return arrays
+
+    def add(self, time: float | None, arrays: list[tuple[str, str, np.ndarray]]) -> None:
+        """Write one step."""
+        if self._file is None:
+            return
+        self._shared = self._shared or self._write_mesh()
+        grid = ET.Element("Grid", Name=self._name, GridType="Uniform")
+        grid.extend(self._shared)
+        if time is not None:
+            ET.SubElement(grid, "Time", Value=repr(time))
+        taken: set[str] = set()
+        for field, centre, array in arrays:
+            for name, kind, values in _attributes(field, array):
+                attribute = ET.SubElement(
+                    grid, "Attribute", Name=_unique(name, taken), AttributeType=kind, Center=centre
+                )
+                self._store(attribute, f"step{len(self._steps)}/field{len(taken)}", values)
+        self._steps.append(grid)
+
+    def xml(self) -> ET.Element:
+        """The grid, or the collection of its steps."""
+        if self._steps[0].find("Time") is None:
+            return self._steps[0]
+        series = ET.Element(
+            "Grid", Name=self._name, GridType="Collection", CollectionType="Temporal"
+        )
+        series.extend(self._steps)
+        return series
+
+    def _write_mesh(self) -> list[ET.Element]:
+        nodes, cell_type = self._sites["Node"], self._mesh.topology.cell_type
+        width = nodes.cells.shape[1]
+        topology = ET.Element(
+            "Topology",
+            TopologyType=TOPOLOGY_TYPES[cell_type.name, self._degree],
+            NumberOfElements=str(len(nodes.cells)),
+            NodesPerElement=str(width),
+        )
+        order = np.argsort(dolfinx.io.utils.cell_perm_vtk(cell_type, width))
+        self._store(topology, "topology", nodes.cells[:, order])
+        gdim = max(nodes.points.shape[1], 2)
+        geometry = ET.Element("Geometry", GeometryType="XYZ"[:gdim])
+        self._store(geometry, "geometry", _padded(nodes.points, gdim))
+        return [topology, geometry]
+
+    def _store(self, parent: ET.Element, key: str, array: np.ndarray) -> None:
+        assert self._file is not None
+        dataset = self._file.create_dataset(f"{self._name}/{key}", data=array)
+        item = ET.SubElement(
+            parent,
+            "DataItem",
+            Dimensions=" ".join(map(str, array.shape)),
+            DataType="Float" if array.dtype.kind == "f" else "Int",
+            Precision=str(array.itemsize),
+            Format="HDF",
+        )
+        item.text = f"{Path(self._file.filename).name}:{dataset.name}"
+
+
+def _attributes(name: str, values: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+    """The real scalars, 3-vectors and 3 x 3 tensors that XDMF can show ``values`` as."""
+    shape = values.shape[1:]
+    if np.iscomplexobj(values):
+        yield from _attributes(f"real_{name}", values.real)
+        yield from _attributes(f"imag_{name}", values.imag)
+    elif math.prod(shape) == 1:
+        yield name, "Scalar", values.ravel()
+    elif len(shape) <= 2 and max(shape) <= 3:
+        kind = "Vector" if len(shape) == 1 else "Tensor"
+        yield name, kind, _padded(values, 3).reshape(len(values), -1)
+    else:
+        for i, column in enumerate(values.reshape(len(values), -1).T):
+            yield f"{name}_{i}", "Scalar", column
+
+
+def _padded(values: np.ndarray, size: int) -> np.ndarray:
+    return np.pad(values, [(0, 0), *((0, size - n) for n in values.shape[1:])])

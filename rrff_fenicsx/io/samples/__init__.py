@@ -1,0 +1,1 @@
+"""Other programs' arrays and fields, as samples."""

@@ -1,0 +1,1 @@
+"""Our own formats: models, datasets and the journal."""

@@ -1,0 +1,1 @@
+"""Ranks, threads and memory. Needs no DOLFINx."""

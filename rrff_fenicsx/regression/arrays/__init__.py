@@ -1,0 +1,1 @@
+"""Checks, products and error measures on plain arrays."""

@@ -1,0 +1,1 @@
+"""The paper's regressors, and the form that every fitted one takes."""

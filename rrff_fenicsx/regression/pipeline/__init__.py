@@ -1,0 +1,1 @@
+"""Joins the stages: fit, predict and update on distributed vectors."""

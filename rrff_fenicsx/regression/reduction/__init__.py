@@ -1,0 +1,1 @@
+"""From long vectors to few coordinates: scales and POD."""

@@ -1,0 +1,57 @@
+"""How unsure the model is at an input: the predictive deviation of a Gaussian process."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg as la
+
+from rrff_fenicsx.regression.methods.kernels import KernelTerms
+from rrff_fenicsx.regression.methods.ridge import cholesky
+
+
+@dataclass
+class Spread:
+    """For the kernel of unit height and the given ``nu`` at ``points = Z @ metric``."""
+
+    metric: np.ndarray
+    points: np.ndarray
+    nu: float
+    nugget: float
+
+    @cached_property
+    def _inverse_factor(self) -> np.ndarray:
+        factor = cholesky(KernelTerms(self.points, self.nu).gram, self.nugget)
+        return la.lapack.dtrtri(np.tril(factor), lower=1)[0]
+
+    def embed(self, Z: np.ndarray) -> np.ndarray:
+        return Z[:, : len(self.metric)] @ self.metric
+
+    def __call__(self, Z: np.ndarray) -> np.ndarray:
+        return np.sqrt(self._variances(self._explained(self.embed(Z))) + self.nugget)
+
+    def left_out(self) -> np.ndarray:
+        """At each of the points, had it not been known."""
+        return np.sum(self._inverse_factor**2, axis=0) ** -0.5
+
+    def least_known(self, Z: np.ndarray, count: int) -> list[int]:
+        """Pick rows greedily, each as if the earlier picks were known, so that they differ."""
+        pool = KernelTerms(self.embed(Z), self.nu)
+        explained = self._explained(pool.anchors)
+        variances, picks = self._variances(explained), []
+        for _ in range(count):
+            picks.append(pick := int(np.argmax(variances)))
+            covariances = pool.values(pool.anchors[[pick]])[0] - explained[:, pick] @ explained
+            row = covariances / np.sqrt(variances[pick] + self.nugget)
+            explained, variances = np.vstack([explained, row]), np.maximum(variances - row**2, 0)
+            variances[picks] = -1
+        return picks
+
+    def _explained(self, points: np.ndarray) -> np.ndarray:
+        return self._inverse_factor @ KernelTerms(self.points, self.nu).values(points).T
+
+    @staticmethod
+    def _variances(explained: np.ndarray) -> np.ndarray:
+        return np.maximum(1 - np.sum(explained**2, axis=0), 0)

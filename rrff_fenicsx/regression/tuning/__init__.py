@@ -1,0 +1,1 @@
+"""``AutoRRFF``, and how it chooses from the data."""
