@@ -65,7 +65,8 @@ def launch():
     """Runs Python with these arguments on some ranks. A hang fails the test."""
     mpirun = Path(sys.executable).with_name("mpirun")
     mpirun = str(mpirun) if mpirun.exists() else "mpirun"
-    open_mpi = {
+    oversubscribed = {
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # Waiting ranks give up their core.
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
@@ -81,7 +82,7 @@ def launch():
             stderr=subprocess.PIPE,
             text=True,
             cwd=cwd,
-            env=os.environ | open_mpi | (env or {}),
+            env=os.environ | oversubscribed | (env or {}),
         ) as process:
             try:
                 out, err = process.communicate(timeout=timeout)

@@ -12,6 +12,8 @@ from dolfinx import geometry
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
+from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps
+
 _BLOCK = 4096
 _NEWTON_STEPS = 20
 _NEIGHBOURS = 6
@@ -37,8 +39,8 @@ class CellSearch:
         self._mesh, self._reach, self._tdim = mesh, reach, mesh.topology.dim
         self._cells = np.arange(mesh.topology.index_map(self._tdim).size_local, dtype=np.int32)
         self._x = mesh.geometry.x.astype(np.float64)
-        self._nodes = mesh.geometry.dofmaps[0][: len(self._cells)]
-        cell, cmap = mesh.basix_cell(), mesh.geometry.cmaps[0]
+        self._nodes = cell_nodes(mesh)[: len(self._cells)]
+        cell, cmap = mesh.basix_cell(), coordinate_maps(mesh)[0]
         variant = basix.LagrangeVariant(cmap.variant)
         self._element = basix.create_element(basix.ElementFamily.P, cell, cmap.degree, variant)
         self._corners, self._topology = basix.geometry(cell), basix.topology(cell)

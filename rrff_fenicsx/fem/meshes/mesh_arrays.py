@@ -17,6 +17,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps, native
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -125,7 +126,7 @@ def gather_mesh(source: Mesh | MeshData, *, everywhere: bool = False) -> MeshArr
     data = source if isinstance(source, MeshData) else MeshData(source, *[None] * 4, {})
     mesh = data.mesh
     geometry, comm = mesh.geometry, mesh.comm
-    if len(geometry.cmaps) > 1:
+    if len(coordinate_maps(mesh)) > 1:
         raise InputError("Meshes that mix cell types are not supported.")
 
     def join(part: np.ndarray) -> np.ndarray:
@@ -144,8 +145,8 @@ def gather_mesh(source: Mesh | MeshData, *, everywhere: bool = False) -> MeshArr
         numbers, first = np.unique(numbers, return_index=True)
         arrays = MeshArrays(
             mesh.topology.cell_type.name,
-            geometry.cmaps[0].degree,
-            basix.LagrangeVariant(geometry.cmaps[0].variant).name,
+            coordinate_maps(mesh)[0].degree,
+            basix.LagrangeVariant(coordinate_maps(mesh)[0].variant).name,
             points[first[np.searchsorted(numbers, used)]],
             np.searchsorted(used, cells[np.argsort(positions)]),
             physical_groups={name: (g[0], g[1]) for name, g in data.physical_groups.items()},
@@ -186,7 +187,7 @@ def _reoriented(arrays: MeshArrays) -> np.ndarray:
 
 def _owned_cells(mesh: Mesh) -> np.ndarray:
     count = mesh.topology.index_map(mesh.topology.dim).size_local
-    return mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0][:count]]
+    return mesh.geometry.input_global_indices[cell_nodes(mesh)[:count]]
 
 
 def _owned_tags(mesh: Mesh, tags: MeshTags) -> Tags:
@@ -221,7 +222,7 @@ def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> MeshData:
         # Graph partitioners fail on so few cells. A plain copy keeps them all on rank 0.
         def partitioner(*_: object) -> object:
             ranks = np.zeros((len(mine.cells), 1), dtype=np.int32)
-            return dolfinx.graph.adjacencylist(ranks)._cpp_object
+            return native(dolfinx.graph.adjacencylist(ranks))
     else:
         ghosts = dolfinx.mesh.GhostMode.shared_facet
         partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, links)

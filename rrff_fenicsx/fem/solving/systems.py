@@ -14,6 +14,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import native, nonlinear_conditions
 from rrff_fenicsx.fem.spaces.arguments import owned_size, require_function
 from rrff_fenicsx.parallel.collective import shared_errors
 
@@ -46,9 +47,7 @@ class System:
         functions = list(problem.u) if isinstance(problem.u, Sequence) else [problem.u]
         if isinstance(problem, petsc.LinearProblem):
             return cls(problem.solver, problem.x, problem.b, functions, problem.bcs or [], problem)
-        # NonlinearProblem keeps its conditions only in the arguments of its residual callback.
-        _, (_, _, arguments) = problem.solver.getFunction()
-        return cls(problem.solver, problem.x, None, functions, arguments.get("bcs", []))
+        return cls(problem.solver, problem.x, None, functions, nonlinear_conditions(problem))
 
     @classmethod
     def of_solver(
@@ -103,7 +102,7 @@ class System:
             for bc in self.bcs:
                 bc.set(values)
             return
-        spaces = [u.function_space._cpp_object for u in self.functions]
+        spaces = [native(u.function_space) for u in self.functions]
         for bcs, block in zip(fem.bcs_by_block(spaces, self.bcs), self._split(values), strict=True):
             for bc in bcs:
                 bc.set(block)

@@ -6,13 +6,14 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import native
 
 
 def require_space(given: fem.FunctionSpace, expected: fem.FunctionSpace, name: str) -> None:
     """Raise unless the two spaces share their mesh, element and DOF order on this rank."""
-    if given._cpp_object is expected._cpp_object:
+    if native(given) is native(expected):
         return
-    if given.mesh._cpp_object is not expected.mesh._cpp_object:
+    if native(given.mesh) is not native(expected.mesh):
         difference = "is on another mesh"
     elif given.ufl_element() != expected.ufl_element():
         difference = f"has the element {given.ufl_element()}, not {expected.ufl_element()}"

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import constrains
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
@@ -35,7 +36,7 @@ def check_conditions(bcs: Sequence[fem.DirichletBC], space: fem.FunctionSpace) -
     for bc in bcs:
         if not isinstance(bc, fem.DirichletBC):
             raise InputError(f"bcs must be DirichletBCs, not {type(bc).__name__}.")
-        if not space._cpp_object.contains(bc.function_space):
+        if not constrains(bc, space):
             raise InputError("A boundary condition is not on the output space or a part of it.")
 
 

@@ -7,6 +7,7 @@ import basix.ufl
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import is_global_constant
 
 Element = Any  # basix.ufl has no public base class.
 
@@ -38,7 +39,7 @@ def require_supported(element: Element) -> None:
     if element.is_mixed:
         for part in element.sub_elements:
             require_supported(part)
-    elif element.is_quadrature or scalar_part(element).is_quadrature or element.is_real:
+    elif element.is_quadrature or scalar_part(element).is_quadrature or is_global_constant(element):
         raise InputError(
             "Quadrature and real elements have no values between their points. Use a DG space, "
             "or a number of parameters."

@@ -10,6 +10,7 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import stored_components
 from rrff_fenicsx.fem.spaces.elements import carrier, is_nodal, scalar_part
 from rrff_fenicsx.fem.spaces.nodes import Nodes
 
@@ -40,7 +41,7 @@ class Field:
         self.components = self.element.block_size
         self.weights = np.ones(self.components)
         if self.element.is_symmetric:
-            self.weights = np.bincount(list(self.element.pullback._symmetry.values())).astype(float)
+            self.weights = np.bincount(stored_components(self.element)).astype(float)
 
         cells, size = self.nodes.space.dofmap.list, holder.dofmap.bs
         dofs = holder.dofmap.list[..., None] * size + np.arange(size, dtype=np.int32)

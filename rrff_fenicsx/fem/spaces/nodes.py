@@ -13,6 +13,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.spaces.elements import Element
 from rrff_fenicsx.parallel.collective import shared_errors, sum_over_ranks
 
@@ -35,7 +36,7 @@ class Nodes:
         self.points = self.space.tabulate_dof_coordinates()[: self.count, :gdim].astype(float)
 
         n_cells = mesh.topology.index_map(mesh.topology.dim).size_local
-        cells = mesh.geometry.dofmaps[0][:n_cells]
+        cells = cell_nodes(mesh)[:n_cells]
         centres = np.ones((n_cells, gdim + 1))
         for axis in range(gdim):
             centres[:, axis] = mesh.geometry.x[cells, axis].mean(axis=1, dtype=float)

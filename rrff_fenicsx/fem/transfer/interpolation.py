@@ -11,6 +11,7 @@ import ufl
 from dolfinx.fem import Function, FunctionSpace
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import cell_nodes, interpolation_points, native
 from rrff_fenicsx.fem.meshes.boundary_gap import boundary_gap
 from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.transfer.probe import Probe, count_distinct, parts
@@ -51,7 +52,7 @@ class Transfer:
         self._comm = max(source.comm, target.comm, key=lambda comm: comm.size)
         self._blanks = Blanks(target_space)
         self._probes: list[tuple[Probe, np.ndarray]] = []
-        same_mesh = source._cpp_object is target._cpp_object
+        same_mesh = native(source) is native(target)
         pairs = _part_spaces(source_space), _part_spaces(target_space)
         self._same_dofs = same_mesh and self._comm.allreduce(
             _same_layout(source_space, target_space), MPI.LAND
@@ -104,11 +105,11 @@ class Transfer:
 
     def _locate(self, space: FunctionSpace) -> tuple[Probe, np.ndarray]:
         """A probe for an unmixed space, and its row for each interpolation point of each cell."""
-        points, element = _interpolation_points(space), space.ufl_element()
+        points, element = interpolation_points(space), space.ufl_element()
         mesh = space.mesh
         if element.is_quadrature or element.discontinuous or not space.element.interpolation_ident:
             rows = np.arange(len(points))
-            centres = mesh.geometry.x[mesh.geometry.dofmaps[0]].mean(axis=1)
+            centres = mesh.geometry.x[cell_nodes(mesh)].mean(axis=1)
             centres = centres.repeat(len(space.element.interpolation_points), axis=0)
             leanings = 1e-2 * (centres - points)
         else:
@@ -144,7 +145,7 @@ def interpolate_callable(
     comm, size, start, blocks = space.mesh.comm, space.value_size, 0, []
     with shared_errors(comm):
         for part in _part_spaces(space):
-            values = _call(f, _interpolation_points(part).T.copy(), size)
+            values = _call(f, interpolation_points(part).T.copy(), size)
             blocks.append(np.ascontiguousarray(values[start : start + part.value_size]))
             start += part.value_size
     dtype = space.mesh.geometry.x.dtype
@@ -185,7 +186,7 @@ def require_in_space(u: Function, space: FunctionSpace, what: str) -> None:
     """Raise ``InputError`` unless ``u`` has the mesh and the element of ``space``."""
     if not isinstance(u, Function):
         raise InputError(f"{what} must be a dolfinx.fem.Function, not {type(u).__name__}.")
-    if u.function_space.mesh._cpp_object is not space.mesh._cpp_object:
+    if native(u.function_space.mesh) is not native(space.mesh):
         raise InputError(f"{what} is on another mesh than expected.")
     if u.function_space.ufl_element() != space.ufl_element():
         raise InputError(
@@ -228,11 +229,3 @@ def _part_spaces(space: FunctionSpace) -> list[FunctionSpace]:
     if not space.ufl_element().is_mixed:
         return [space]
     return [part for i in range(space.num_sub_spaces) for part in _part_spaces(space.sub(i))]
-
-
-def _interpolation_points(space: FunctionSpace) -> np.ndarray:
-    """The points that ``Function.interpolate`` asks for, cell by cell, shape ``(n, 3)``."""
-    geometry = space.mesh.geometry
-    cells = np.arange(len(geometry.dofmaps[0]), dtype=np.int32)
-    x = dolfinx.cpp.fem.interpolation_coords(space.element._cpp_object, geometry._cpp_object, cells)
-    return np.asarray(x).reshape(3, -1).T

@@ -8,6 +8,7 @@ import ufl
 from dolfinx.fem import Function, FunctionSpace
 from dolfinx.mesh import Mesh
 
+from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps
 from rrff_fenicsx.fem.meshes.mesh_arrays import cell_positions, node_count
 from rrff_fenicsx.fem.transfer.interpolation import Transfer
 
@@ -34,9 +35,9 @@ class OutputSites:
         geometry = mesh.geometry
         self._count = count = mesh.topology.index_map(mesh.topology.dim).size_local
         positions = cell_positions(mesh)
-        own_nodes = degree == 1 or degree == geometry.cmaps[0].degree == 2
+        own_nodes = degree == 1 or degree == coordinate_maps(mesh)[0].degree == 2
         if own_nodes:
-            nodes = geometry.dofmaps[0][:count, : node_count(mesh.topology.cell_type.name, degree)]
+            nodes = cell_nodes(mesh)[:count, : node_count(mesh.topology.cell_type.name, degree)]
             numbers, x = geometry.input_global_indices[nodes], geometry.x[nodes]
         else:
             space = self._space((), discontinuous=degree == 0)

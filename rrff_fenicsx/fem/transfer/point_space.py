@@ -11,6 +11,7 @@ from dolfinx.fem import Function, FunctionSpace
 from numpy.typing import ArrayLike
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.meshes.boundary_gap import boundary_gap
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.fem.meshes.triangulation import triangulate
@@ -99,7 +100,7 @@ def node_numbers(space: FunctionSpace) -> np.ndarray:
     """The mesh's input number of each DOF block, for DOFs on its vertices or on all its nodes."""
     geometry, dofs = space.mesh.geometry, space.dofmap.list
     numbers = np.zeros(dofs.max(initial=-1) + 1, dtype=np.int64)
-    numbers[dofs] = geometry.input_global_indices[geometry.dofmaps[0][:, : dofs.shape[1]]]
+    numbers[dofs] = geometry.input_global_indices[cell_nodes(space.mesh)[:, : dofs.shape[1]]]
     return numbers
 
 

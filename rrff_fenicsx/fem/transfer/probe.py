@@ -8,6 +8,7 @@ import numpy as np
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
+from rrff_fenicsx.fem.compat import evaluate
 from rrff_fenicsx.fem.meshes.cell_search import CellSearch, Matches
 from rrff_fenicsx.parallel.collective import shared_errors
 
@@ -102,7 +103,7 @@ class Probe:
         return arrived[self._order]
 
     def _evaluate(self, u: Function) -> np.ndarray:
-        values = u.eval(self._points, self._cells, tol=self._tolerance, maxit=50)
+        values = evaluate(u, self._points, self._cells, self._tolerance)
         return values.reshape(len(self._cells), u.function_space.value_size)
 
 

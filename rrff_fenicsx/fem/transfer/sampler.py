@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError, NonFiniteError
+from rrff_fenicsx.fem.compat import native
 from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.spaces.layout import Layout, ParameterLayout, make_layout, same_ranks
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, interpolate_callable
@@ -35,7 +36,7 @@ class Transfers:
             function = function.collapse()
         source = function.function_space
         # Collapsing makes a new space each time, but the set-up needs only its mesh and element.
-        key = id(source.mesh._cpp_object), source.ufl_element(), id(target._cpp_object)
+        key = id(native(source.mesh)), source.ufl_element(), id(native(target))
         # The entry holds both spaces, so that their ids cannot be used again.
         entry = self._cache.pop(key, None) or (Transfer(source, target), source, target)
         self._cache[key] = entry
@@ -45,9 +46,7 @@ class Transfers:
 
 
 def same_space(first: Any, second: Any) -> bool:
-    return first is second or (
-        getattr(first, "_cpp_object", first) == getattr(second, "_cpp_object", second)
-    )
+    return first is second or (native(first) == native(second))
 
 
 class Sampler:

@@ -12,6 +12,7 @@ from dolfinx.fem import Function
 from numpy.typing import ArrayLike
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import coordinate_maps
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, require_in_space
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, lagrange_space, natural_degree
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
@@ -95,7 +96,7 @@ def _write_vtx(path: Path, first: Function, functions: Iterable[Function]) -> No
     fields = dict(named_parts([first], [first.name]))
     spaces = [u.function_space for u in fields.values()]
     # VTX takes one Lagrange element a file, and draws the cells through that element's nodes.
-    degree = max(mesh.geometry.cmaps[0].degree, *map(natural_degree, spaces))
+    degree = max(coordinate_maps(mesh)[0].degree, *map(natural_degree, spaces))
     jumps = any(space.ufl_element().sobolev_space != ufl.H1 for space in spaces)
     transfers = [
         Transfer(space, lagrange_space(mesh, degree, space.value_shape, discontinuous=jumps))

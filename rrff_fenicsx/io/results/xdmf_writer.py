@@ -20,6 +20,7 @@ from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import coordinate_maps, native
 from rrff_fenicsx.fem.transfer.interpolation import require_in_space
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
@@ -66,7 +67,7 @@ def write_xdmf(
     first = next(steps, (None, []))
     if not first[1]:
         raise InputError(f"There are no Functions to write to {path}.")
-    meshes = list({id(mesh._cpp_object): mesh for mesh in map(_mesh, first[1])}.values())
+    meshes = list({id(native(mesh)): mesh for mesh in map(_mesh, first[1])}.values())
     comm = max((mesh.comm for mesh in meshes), key=lambda comm: comm.size)
     # A colon separates the file from the array in XDMF's references.
     heavy = path.with_name(path.name.replace(":", "_").strip() + ".h5")
@@ -176,7 +177,7 @@ class _Grid:
     def __init__(self, mesh: Mesh, name: str, file: h5py.File | None) -> None:
         self._mesh, self._name, self._file = mesh, name, file
         # XDMF has no cells above second order.
-        self._degree = min(mesh.geometry.cmaps[0].degree, 2)
+        self._degree = min(coordinate_maps(mesh)[0].degree, 2)
         self._sites = {"Node": OutputSites(mesh, self._degree), "Cell": OutputSites(mesh, 0)}
         self._shared: list[ET.Element] = []
         self._steps: list[ET.Element] = []
@@ -186,7 +187,7 @@ class _Grid:
         arrays = []
         for name, u in fields:
             space = u.function_space
-            if space.mesh._cpp_object is self._mesh._cpp_object:
+            if native(space.mesh) is native(self._mesh):
                 centre = "Node" if natural_degree(space) else "Cell"
                 arrays.append(
                     (name, centre, self._sites[centre](u).reshape(-1, *space.value_shape))

@@ -8,6 +8,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
 from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers
@@ -43,7 +44,7 @@ def numbered_space(mesh: Mesh, degree: int, shape: tuple[int, ...]) -> PointSpac
     else:
         numbers = node_numbers(space)
         x = np.zeros((len(numbers), 3))
-        nodes = mesh.geometry.dofmaps[0][:, : space.dofmap.list.shape[1]]
+        nodes = cell_nodes(mesh)[:, : space.dofmap.list.shape[1]]
         x[space.dofmap.list] = mesh.geometry.x[nodes]
     used, first = np.unique(np.concatenate(mesh.comm.allgather(numbers)), return_index=True)
     points = np.vstack(mesh.comm.allgather(x))[first, : mesh.geometry.dim]
