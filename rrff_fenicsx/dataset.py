@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mpi4py import MPI
@@ -59,10 +59,11 @@ class Dataset:
         Spaces that are not given are rebuilt on ``comm``, by default ``COMM_WORLD``.
         """
         (inputs, outputs), metadata = read_dataset(path, (input_space, output_space), comm)
-        return cls._of(SampleSet(*inputs), SampleSet(*outputs), metadata)
+        return cls.from_sides(SampleSet(*inputs), SampleSet(*outputs), metadata)
 
     @classmethod
-    def _of(cls, inputs: SampleSet, outputs: SampleSet, metadata: dict[str, Any]) -> Dataset:
+    def from_sides(cls, inputs: SampleSet, outputs: SampleSet, metadata: dict[str, Any]) -> Dataset:
+        """Internal: a dataset of vectors that are already read."""
         dataset = cls(inputs.layout.space, outputs.layout.space, inputs, outputs)
         dataset.metadata = dict(metadata)
         return dataset
@@ -76,12 +77,12 @@ class Dataset:
         return self._outputs.layout.space
 
     @property
-    def inputs(self) -> Sequence[Any]:
+    def inputs(self) -> SampleSet:
         """The inputs, each made when it is asked for."""
         return self._inputs
 
     @property
-    def outputs(self) -> Sequence[fem.Function]:
+    def outputs(self) -> SampleSet:
         """The outputs, each made when it is asked for."""
         return self._outputs
 
@@ -90,7 +91,7 @@ class Dataset:
 
     def __getitem__(self, index: Any) -> Any:
         pair = self._inputs[index], self._outputs[index]
-        return self._of(*pair, self.metadata) if isinstance(pair[1], SampleSet) else pair
+        return self.from_sides(*pair, self.metadata) if isinstance(pair[1], SampleSet) else pair
 
     def __iter__(self) -> Iterator[tuple[Any, fem.Function]]:
         return zip(self._inputs, self._outputs, strict=True)
@@ -111,4 +112,4 @@ class Dataset:
             return self[:]
         # The third number keeps this noise apart from the samples that generate draws.
         noisy = self._outputs.with_noise(level, (seed, 1, 1)) if outputs else self._outputs
-        return self._of(self._inputs.with_noise(level, (seed, 0, 1)), noisy, self.metadata)
+        return self.from_sides(self._inputs.with_noise(level, (seed, 0, 1)), noisy, self.metadata)

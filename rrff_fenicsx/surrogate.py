@@ -157,6 +157,11 @@ class Surrogate:
                     results.append(self._recover(row, out[len(results)] if out else None, space))
         return results[0] if single else results
 
+    def predictions(self, inputs: Iterable[Any]) -> Iterator[Any]:
+        """As ``predict`` for many inputs, but one at a time, so that they are never all held."""
+        for _, P in self._predictions(inputs):
+            yield from map(self._recover, P)
+
     def uncertainty(self, input: Any, confidence: float = 0.9) -> Uncertainty:
         """Predict, with a pointwise deviation and a conformal bound on the relative L2 error.
 

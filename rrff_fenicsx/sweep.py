@@ -107,4 +107,4 @@ class Sweep:
             )
             for i, s in enumerate(self._samplers)
         )
-        return Dataset._of(inputs, outputs, {})
+        return Dataset.from_sides(inputs, outputs, {})

@@ -140,8 +140,6 @@ def info(
 
 def _in_batches(surrogate: Surrogate, samples: Iterable[Any]) -> Iterator[Any]:
     """Predictions, without holding them all."""
-    for _, rows in surrogate._predictions(samples):
-        for row in rows:
-            prediction = surrogate._recover(row)
-            prediction.name = "prediction"
-            yield prediction
+    for prediction in surrogate.predictions(samples):
+        prediction.name = "prediction"
+        yield prediction

@@ -55,7 +55,7 @@ class InMemory:
             SampleSet(layout, rows[kept])
             for layout, rows in zip(self._run.layouts, self._rows, strict=True)
         )
-        return Dataset._of(inputs, outputs, metadata)
+        return Dataset.from_sides(inputs, outputs, metadata)
 
     def discard(self) -> None:
         self._rows = []

@@ -32,9 +32,9 @@ def split(dataset: Dataset, case: Case, trial: int, noise: float) -> tuple[Datas
 
 def arrays(dataset: Dataset) -> tuple[np.ndarray, np.ndarray]:
     """The DOF vectors of a dataset on one rank, in the order of ``grid_points``."""
-    inputs, outputs = (side.block(slice(None)) for side in (dataset._inputs, dataset._outputs))
-    return inputs[:, :: 1 + dataset._inputs.layout.is_complex], outputs[
-        :, :: 1 + dataset._outputs.layout.is_complex
+    inputs, outputs = (side.block(slice(None)) for side in (dataset.inputs, dataset.outputs))
+    return inputs[:, :: 1 + dataset.inputs.layout.is_complex], outputs[
+        :, :: 1 + dataset.outputs.layout.is_complex
     ]
 
 

@@ -1,7 +1,9 @@
 """New Functions that cost no MPI communicators."""
 
 import numpy as np
+from dolfinx import default_scalar_type
 from dolfinx.fem import Function, FunctionSpace
+from numpy.typing import DTypeLike
 
 
 class Blanks:
@@ -15,7 +17,8 @@ class Blanks:
         self._space = space
         self._originals: dict[np.dtype, Function] = {}
 
-    def __call__(self, dtype: np.dtype) -> Function:
+    def __call__(self, dtype: DTypeLike = default_scalar_type) -> Function:
+        dtype = np.dtype(dtype)
         if dtype not in self._originals:
             self._originals[dtype] = Function(self._space, dtype=dtype)
         return self._originals[dtype].copy()

@@ -14,6 +14,7 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.spaces.elements import require_supported
 from rrff_fenicsx.fem.spaces.field import Field, field_paths
 from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
@@ -34,6 +35,7 @@ class SpaceLayout:
     def __init__(self, space: fem.FunctionSpace, is_complex: bool) -> None:
         self.space, self.is_complex, self.comm = space, is_complex, space.mesh.comm
         self.fields = [Field(space, path) for path in field_paths(space)]
+        self._blanks = Blanks(space)
         self.nodal = all(field.nodal for field in self.fields)
         self._widths = [field.components * (1 + is_complex) for field in self.fields]
         pairs = list(zip(self.fields, self._widths, strict=True))
@@ -56,18 +58,13 @@ class SpaceLayout:
 
     def function(self, row: np.ndarray, out: fem.Function | None = None) -> fem.Function:
         """The Function with these values."""
-        out = self._blank.copy() if out is None else out
+        out = self._blanks(self.dtype) if out is None else out
         row = np.ascontiguousarray(row, dtype=float)
         for field, part in zip(self.fields, self._parts, strict=True):
             field.write(row[part].view(complex) if self.is_complex else row[part], out)
         if self.comm.size > 1:
             out.x.scatter_forward()
         return out
-
-    @cached_property
-    def _blank(self) -> fem.Function:
-        """Each new Function takes communicators, of which MPI has few. Copies share them."""
-        return fem.Function(self.space, dtype=self.dtype)
 
     @cached_property
     def columns(self) -> np.ndarray:

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 from numpy.polynomial.chebyshev import chebvander
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.spaces.blanks import Blanks
 
 _DEFAULT_MODES = {1: 100, 2: 64, 3: 16}
 _BLOCK = 2048  # Points evaluated at once, so that the partial sums stay in cache.
@@ -57,7 +58,7 @@ class GaussianField:
                 raise InputError(f"{name} must be positive and finite, not {value!r}.")
         if space.ufl_element().is_mixed or not space.element.interpolation_ident:
             raise InputError("A random field needs a space of point values: Lagrange or DG.")
-        self.space, self._blank = space, fem.Function(space)
+        self.space, self._blanks = space, Blanks(space)
         low, high = bounding_box(space.mesh)
         extent = high - low
         axes = np.flatnonzero(extent > 1e-10 * extent.max())
@@ -77,7 +78,7 @@ class GaussianField:
         self.space.mesh.comm.Bcast(weights)
         tables = self._tables or map(self._tabulate, self._blocks)
         values = [np.column_stack([_sum_series(w, table) for w in weights]) for table in tables]
-        field = self._blank.copy()
+        field = self._blanks()
         field.x.array[:] = np.concatenate(values).ravel()
         field.x.scatter_forward()
         return field
