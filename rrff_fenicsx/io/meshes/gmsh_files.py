@@ -1,5 +1,6 @@
 """Reads gmsh's .msh and .geo files into arrays, on one process."""
 
+import json
 import os
 import pickle
 import re
@@ -21,6 +22,7 @@ from rrff_fenicsx.fem.meshes.mesh_arrays import (
     node_count,
 )
 from rrff_fenicsx.io.files.text import decode
+from rrff_fenicsx.io.meshes.geo_constants import Constants, checked_constants, without_assignments
 
 _HEADER = re.compile(rb"^[ \t]*(\$MeshFormat)\s+[\d.]+[ \t]+([01])[ \t]", re.MULTILINE)
 _HEADER_BYTES = 1 << 16
@@ -45,29 +47,40 @@ def read_msh(path: Path, notes: list[str]) -> MeshArrays:
         # gmsh picks a parser by name and first bytes, and runs any FILE.opt beside the file.
         copy = Path(folder) / "mesh.msh"
         copy.write_bytes(_clean_msh(path))
-        contents = _run_gmsh(copy, path, 1.0, Path(folder))
+        contents = _run_gmsh(copy, path, {}, Path(folder))
     return _to_arrays(contents, path, notes)
 
 
-def mesh_geo(path: Path, size_factor: float, notes: list[str]) -> MeshArrays:
+def mesh_geo(path: Path, size_factor: float, constants: Constants, notes: list[str]) -> MeshArrays:
     """Run a gmsh script, and mesh all that it defines."""
     saved = path.read_bytes()
     text = decode(saved)
     if "\0" in text or _HEADER.search(saved[:_HEADER_BYTES]):
         raise InputError(f"{path} is not a gmsh script. If it is a mesh, name it .msh.")
+    numbers = checked_constants(constants, text, path)
+    text = without_assignments(text, list(numbers))
     with tempfile.TemporaryDirectory() as folder:
         script = path.absolute()
         if text.encode() != saved.replace(b"\r\n", b"\n"):
-            # gmsh reads only plain UTF-8. The links keep Include and Merge working in the copy.
-            script = Path(folder, "script", path.name)
-            script.parent.mkdir()
-            for neighbour in path.absolute().parent.iterdir():
-                if neighbour.name != path.name:
-                    (script.parent / neighbour.name).symlink_to(neighbour)
-            script.unlink(missing_ok=True)
+            # The script was changed, or is not the plain UTF-8 that gmsh reads.
+            script = _stand_in(path.parent.resolve() / path.name, Path(folder, "script"))
             script.write_text(text + "\n", encoding="utf-8")
-        contents = _run_gmsh(script, path, size_factor, Path(folder))
+        settings = {"size_factor": float(size_factor), "constants": numbers}
+        contents = _run_gmsh(script, path, settings, Path(folder))
     return _to_arrays(contents, path, notes)
+
+
+def _stand_in(path: Path, root: Path) -> Path:
+    """A free name below ``root``, from which links let Include and Merge find the same files."""
+    climbs = max((len(up) // 3 for up in re.findall(rb"(?:\.\./)+", path.read_bytes())), default=0)
+    top = path.parents[min(climbs, len(path.parents) - 1)]
+    for step in path.relative_to(top).parts:
+        root.mkdir()
+        for neighbour in top.iterdir():
+            if neighbour.name != step:
+                (root / neighbour.name).symlink_to(neighbour)
+        root, top = root / step, top / step
+    return root
 
 
 def _clean_msh(path: Path) -> bytes:
@@ -87,10 +100,10 @@ def _clean_msh(path: Path) -> bytes:
     return data[header.start(1) :]
 
 
-def _run_gmsh(file: Path, shown: Path, size_factor: float, folder: Path) -> dict[str, Any]:
+def _run_gmsh(file: Path, shown: Path, settings: dict[str, Any], folder: Path) -> dict[str, Any]:
     script, result = Path(__file__).with_name("gmsh_process.py"), folder / "result"
     process = subprocess.run(
-        [sys.executable, "-P", script, file, repr(float(size_factor)), result],
+        [sys.executable, "-P", script, file, json.dumps(settings), result],
         stdin=subprocess.DEVNULL,
         capture_output=True,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(filter(None, sys.path))},
@@ -99,7 +112,11 @@ def _run_gmsh(file: Path, shown: Path, size_factor: float, folder: Path) -> dict
     if result.exists():
         outcome = pickle.loads(result.read_bytes())  # Written just now by our own script.
     elif process.returncode > 0 and b"import gmsh" in process.stderr:
-        raise ImportError(f"gmsh cannot start: {decode(process.stderr).splitlines()[-1]}")
+        raise InputError(
+            f"Reading {shown} needs gmsh, which cannot start: "
+            f"{decode(process.stderr).splitlines()[-1]}. Install it with `pip install gmsh`, or "
+            "with `conda install -c conda-forge python-gmsh` where pip has none."
+        )
     else:
         outcome = f"it stopped with status {process.returncode}. The file is probably damaged"
     if isinstance(outcome, str):

@@ -1,9 +1,10 @@
-"""The script that runs gmsh, in a process of its own: ``gmsh_process.py FILE FACTOR RESULT``.
+"""The script that runs gmsh, in a process of its own: ``gmsh_process.py FILE SETTINGS RESULT``.
 
 gmsh is one global session with its own signal handlers, and a damaged file can crash it. Apart
 from the caller, it can harm neither the caller's session nor an MPI job.
 """
 
+import json
 import pickle
 import sys
 from pathlib import Path
@@ -12,9 +13,16 @@ from typing import Any
 import gmsh
 
 
-def _mesh_script(path: str, size_factor: float) -> None:
+def _mesh_script(path: str, size_factor: float, constants: dict[str, list[float]]) -> None:
+    for name, values in constants.items():
+        gmsh.parser.setNumber(name, values)
     # Unlike gmsh.open, this does not also run a neighbouring .opt file.
     gmsh.parser.parse(path)
+    for name, values in constants.items():
+        if list(gmsh.parser.getNumber(name)) != values:
+            raise ValueError(
+                f"it changes {name} itself. Give {name} one value, as DefineConstant[{name} = ...]"
+            )
     # In this order, because the built-in kernel holds the physical groups of both.
     gmsh.model.occ.synchronize()
     gmsh.model.geo.synchronize()
@@ -58,13 +66,13 @@ def _contents() -> dict[str, Any]:
     }
 
 
-def _main(path: str, size_factor: str, result: str) -> None:
+def _main(path: str, settings: str, result: str) -> None:
     gmsh.initialize(readConfigFiles=False)
     gmsh.option.setNumber("General.Terminal", 0)
     outcome: dict[str, Any] | str
     try:
         if path.lower().endswith(".geo"):
-            _mesh_script(path, float(size_factor))
+            _mesh_script(path, **json.loads(settings))
         else:
             gmsh.merge(path)
         outcome = _contents()

@@ -14,13 +14,18 @@ from dolfinx.io.gmsh import MeshData
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.io.files.paths import existing_file
+from rrff_fenicsx.io.meshes.geo_constants import Constants
 from rrff_fenicsx.io.meshes.gmsh_files import mesh_geo, read_msh
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES, XdmfReader
 from rrff_fenicsx.parallel.collective import shared_errors
 
 
 def read_mesh(
-    path: str | os.PathLike[str], *, comm: MPI.Comm | None = None, size_factor: float = 1.0
+    path: str | os.PathLike[str],
+    *,
+    comm: MPI.Comm | None = None,
+    size_factor: float = 1.0,
+    constants: Constants | None = None,
 ) -> MeshData:
     """Read a mesh with its tags and physical groups. Collective.
 
@@ -33,6 +38,8 @@ def read_mesh(
             script. A script can run shell commands, so pass only one that you trust.
         comm: Communicator of the mesh, by default ``MPI.COMM_WORLD``. Rank 0 reads the file.
         size_factor: Multiplies the element sizes of a ``.geo`` script.
+        constants: Numbers, or lists of them, by name. They replace those that a ``.geo`` script
+            defines with ``DefineConstant``, ``DefineNumber`` or a plain ``radius = 0.2;``.
 
     Raises:
         InputError: The file is missing, damaged or foreign, or mixes cell types.
@@ -40,7 +47,7 @@ def read_mesh(
     comm = MPI.COMM_WORLD if comm is None else comm
     notes: list[str] = []
     with shared_errors(comm):
-        arrays = read_mesh_arrays(path, notes, size_factor) if comm.rank == 0 else None
+        arrays = read_mesh_arrays(path, notes, size_factor, constants) if comm.rank == 0 else None
     for note in comm.bcast(notes):
         warnings.warn(note, stacklevel=2)
     try:
@@ -50,7 +57,10 @@ def read_mesh(
 
 
 def read_mesh_arrays(
-    path: str | os.PathLike[str], notes: list[str], size_factor: float = 1.0
+    path: str | os.PathLike[str],
+    notes: list[str],
+    size_factor: float = 1.0,
+    constants: Constants | None = None,
 ) -> MeshArrays:
     """The mesh in a file, on one process, with all of the file's points. Adds to ``notes``."""
     path = existing_file(path)
@@ -58,9 +68,10 @@ def read_mesh_arrays(
     if not (math.isfinite(size_factor) and size_factor > 0):
         raise InputError(f"The size factor must be positive, not {size_factor}.")
     if suffix == ".geo":
-        return without_zero_axes(mesh_geo(path, size_factor, notes))
-    if size_factor != 1:
-        raise InputError(f"A size factor applies to a .geo script, and {path} is already meshed.")
+        return without_zero_axes(mesh_geo(path, size_factor, constants or {}, notes))
+    if size_factor != 1 or constants:
+        what = "Constants apply" if constants else "A size factor applies"
+        raise InputError(f"{what} to a .geo script, and {path} is already meshed.")
     if suffix in XDMF_SUFFIXES:
         with closing(XdmfReader(path)) as reader:
             return without_zero_axes(reader.tagged_mesh(notes))

@@ -241,3 +241,29 @@ def test_public_meshes(comm, reference_data):
         blocks = meshio.read(path, "gmsh" if path.suffix == ".msh" else None).cells
         count = sum(len(block) for block in blocks if block.dim == topology.dim)
         assert topology.index_map(topology.dim).size_global == count
+
+
+FAMILY = """Include "../sizes.geo";
+// width = 9;
+width = 2 * 0.5; corner[] = {0, 0};
+height = DefineNumber[1, Name "Parameters/height"];
+SetFactory("OpenCASCADE");
+Rectangle(1) = {corner[0], corner[1] + lift, 0, width, height};
+Mesh.MeshSizeMin = 2;
+"""
+
+
+def test_one_script_gives_a_family_of_shapes(tmp_path):
+    saved(None, tmp_path / "sizes.geo", "DefineConstant[lift = 0];\nfixed = 1;\n")
+    (tmp_path / "shapes").mkdir()
+    path = saved(None, tmp_path / "shapes" / "m.geo", FAMILY)
+    constants = {"width": np.float32(3), "height": 0.1, "corner": np.array([1, 2]), "lift": 4}
+    x = read_mesh(path, constants=constants).mesh.geometry.x
+    np.testing.assert_allclose([x.min(axis=0), x.max(axis=0)], [[1, 6, 0], [4, 6.1, 0]])
+    for wrong, message in [
+        ({"widht": 1}, "no constant 'widht'. It defines: width, height"),
+        ({"width": "3"}, "finite numbers"),
+        ({"fixed": 2}, "changes fixed itself"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            read_mesh(path, constants=wrong)
