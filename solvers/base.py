@@ -5,16 +5,18 @@ from __future__ import annotations
 import hashlib
 import json
 from collections.abc import Sequence
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.arguments import owned_size, require_function
+from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.parallel.collective import shared_errors
 
 from .domain import Domain
@@ -38,7 +40,6 @@ class ReferenceProblem:
         self.comm = comm
         self.bcs: list[fem.DirichletBC] = []
         self._options = options
-        self._blank: fem.Function | None = None
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -63,11 +64,14 @@ class ReferenceProblem:
                     twin = type(self)(comm=comm, **options)
         return twin
 
+    @cached_property
+    def _blanks(self) -> Blanks:
+        return Blanks(self.output_space)
+
     def _new_output(self, name: str) -> fem.Function:
-        # In parallel each new Function takes communicators, of which MPI has few. Copies do not.
-        if self._blank is None:
-            self._blank = fem.Function(self.output_space, name=name)
-        return self._blank.copy()
+        output = self._blanks(np.dtype(default_scalar_type))
+        output.name = name
+        return output
 
     def _check_input(self, u: fem.Function, *, positive: bool = False) -> None:
         with shared_errors(self.comm):

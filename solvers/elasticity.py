@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import combinations
-from typing import TYPE_CHECKING
-
 from mpi4py import MPI
 
 import basix.ufl
@@ -14,18 +11,22 @@ from dolfinx import default_scalar_type, fem
 from dolfinx.fem.petsc import assemble_matrix, assemble_vector
 from dolfinx.mesh import create_submesh, meshtags
 from petsc4py import PETSc
+from scipy.interpolate import CubicSpline
+from scipy.linalg import solve
+from scipy.spatial.distance import cdist
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.spaces.arguments import owned_size
 from rrff_fenicsx.fem.spaces.random_fields import GaussianField
 
 from .algebra import LinearProblem, check_solution, configured, definite_options
 from .base import ReferenceProblem, copy_values, require_choice, require_count
 from .domain import Domain, MeshSource
 from .grid import Grid
+from .recorded import RecordedInput, detail_of
+from .solid import rigid_motions, von_mises
 
-if TYPE_CHECKING:
-    from .elasticity_paper import PaperElasticity
+_FINE_NODES = 4001  # Eighty nodes to the shortest wave in the load.
+_STRIDE = (_FINE_NODES - 1) // 20
 
 
 class Elasticity(ReferenceProblem):
@@ -117,9 +118,9 @@ class Elasticity(ReferenceProblem):
         # The matrix never changes, so its factorisation serves every load.
         assemble_matrix(problem.A, problem.a, bcs=problem.bcs)
         problem.A.assemble()
-        problem.A.setNearNullSpace(_rigid_motions(V, problem.A))
+        problem.A.setNearNullSpace(rigid_motions(V, problem.A))
 
-        self.von_mises = _von_mises(stress(problem.u))
+        self.von_mises = von_mises(stress(problem.u))
         self._stress: fem.Expression | None = None
         if output == "displacement":
             self.output_space, self.bcs = V, [self._clamp]
@@ -130,8 +131,6 @@ class Elasticity(ReferenceProblem):
     @classmethod
     def paper(cls, *, comm: MPI.Comm = MPI.COMM_WORLD) -> PaperElasticity:
         """The structural benchmark: 41 values of the load to 41 x 41 of the stress."""
-        from .elasticity_paper import PaperElasticity
-
         return PaperElasticity(comm=comm)
 
     def sample(self, rng: np.random.Generator) -> fem.Function:
@@ -163,6 +162,52 @@ class Elasticity(ReferenceProblem):
         return result
 
 
+class PaperElasticity(ReferenceProblem):
+    """A plate with a stiff disc, on 169 biquadratic cells. Collective.
+
+    The plate carries the whole rough load. The input is a cubic spline through only 21 of its
+    values, given at 41 points. The output is the von Mises stress at the Gauss points, carried
+    to 41 x 41 points by multiquadric interpolation.
+    """
+
+    def __init__(self, *, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+        super().__init__(comm)
+        self._fine = Elasticity(
+            mesh="inclusion_quads", load_nodes=_FINE_NODES, output="displacement", comm=comm
+        )
+        self._line, self._square = Grid(comm, 41, 1), Grid(comm, 41, 2)
+        self.input_space, self.output_space = self._line.space, self._square.space
+        x = self._line.axis
+        self._spline = CubicSpline(x[::2], np.eye(21))(x)
+
+        self._mesh = mesh = self._fine.output_space.mesh
+        self._cells = np.arange(mesh.topology.index_map(2).size_local, dtype=np.int32)
+        gauss, _ = basix.make_quadrature(basix.CellType.quadrilateral, 5)
+        self._stress = fem.Expression(self._fine.von_mises, gauss)
+        points = self._gather(fem.Expression(ufl.SpatialCoordinate(mesh), gauss)).reshape(-1, 2)
+        nodes = np.stack(np.meshgrid(x, x, indexing="ij"), axis=-1).reshape(-1, 2)
+        self._to_grid = _multiquadric_matrix(points, nodes)
+
+    def sample(self, rng: np.random.Generator) -> fem.Function:
+        """Draw a load, and return its record. Collective."""
+        fine = self._fine.sample(rng)
+        record = self._spline @ self._fine.load_grid.array(fine)[::_STRIDE]
+        return RecordedInput(self._line.function(record), detail=fine)
+
+    def solve(self, u: fem.Function) -> fem.Function:
+        """The stress, under the rough load behind ``u`` if there is one. Collective."""
+        self._check_input(u)
+        load, grid = detail_of(u), self._fine.load_grid
+        if load is None:
+            load = grid.function(np.interp(grid.axis, self._line.axis, self._line.array(u)))
+        self._fine.solve(load)
+        return self._square.function(self._to_grid @ self._gather(self._stress))
+
+    def _gather(self, expression: fem.Expression) -> np.ndarray:
+        values = expression.eval(self._mesh, self._cells).real.ravel()
+        return np.concatenate(self.comm.allgather(values))
+
+
 def _lame_fields(
     domain: Domain, material: tuple[float, float], inclusion: tuple[float, float]
 ) -> tuple[fem.Function, fem.Function]:
@@ -184,18 +229,8 @@ def _lame_fields(
     return mu, lam
 
 
-def _von_mises(sigma: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
-    dim = sigma.ufl_shape[0]
-    normal = [sigma[i, i] if i < dim else 0 for i in range(3)]
-    shear = sum(sigma[i, j] ** 2 for i, j in combinations(range(dim), 2))
-    return ufl.sqrt(sum((a - b) ** 2 for a, b in combinations(normal, 2)) / 2 + 3 * shear)
-
-
-def _rigid_motions(space: fem.FunctionSpace, matrix: PETSc.Mat) -> PETSc.NullSpace:
-    """The translations and rotations, which multigrid must represent on its coarse levels."""
-    x = space.tabulate_dof_coordinates()[:, : space.mesh.geometry.dim]
-    coordinates = matrix.createVecRight()
-    coordinates.array_w[:] = x.ravel()[: owned_size(space)]
-    motions = PETSc.NullSpace().createRigidBody(coordinates)
-    coordinates.destroy()
-    return motions
+def _multiquadric_matrix(points: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Maps values at ``points`` to ``targets``. The kernel's width is the mean spacing."""
+    width = np.sqrt(np.ptp(points, axis=0).prod() / len(points))
+    among = np.hypot(cdist(points, points), width)
+    return solve(among, np.hypot(cdist(points, targets), width), assume_a="gen").T

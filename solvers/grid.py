@@ -5,9 +5,10 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem, mesh
+from dolfinx import default_scalar_type, fem, mesh
 
 from rrff_fenicsx.fem.spaces.arguments import owned_size
+from rrff_fenicsx.fem.spaces.blanks import Blanks
 
 
 class Grid:
@@ -27,7 +28,7 @@ class Grid:
         else:
             domain = mesh.create_rectangle(comm, [[low, low], [high, high]], [n - 1, n - 1])
         self.space = fem.functionspace(domain, ("Lagrange", 1))
-        self._blank = fem.Function(self.space)
+        self._blanks = Blanks(self.space)
         self.axis = np.linspace(low, high, n)
         self._shape = (n,) * dim
         steps = (self.space.tabulate_dof_coordinates()[:, :dim] - low) / (high - low) * (n - 1)
@@ -43,6 +44,6 @@ class Grid:
 
     def function(self, values: np.ndarray) -> fem.Function:
         """The Function with these values, of which every rank has all."""
-        u = self._blank.copy()
+        u = self._blanks(np.dtype(default_scalar_type))
         u.x.array[:] = values.ravel()[self._index]
         return u
