@@ -13,6 +13,7 @@ from dolfinx.fem import Function, FunctionSpace
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import cell_nodes, interpolation_points, native
 from rrff_fenicsx.fem.meshes.boundary_gap import boundary_gap
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.transfer.probe import Probe, count_distinct, parts
 from rrff_fenicsx.parallel.collective import shared_errors
@@ -22,7 +23,8 @@ class Transfer:
     """Interpolation from one space into another, set up once. Collective, and so is each call.
 
     Two meshes of one curved domain differ along its boundary. A point in the gap between them takes
-    the value at the nearest point of the source mesh, and does not count as outside.
+    the value at the nearest point of the source mesh, and does not count as outside. If either
+    mesh has moved since the last call, the points are located again.
 
     Args:
         source_space: Space of the Functions to interpolate.
@@ -61,7 +63,7 @@ class Transfer:
             raise InputError("A quadrature Function has no values between its points. Project it.")
         cell_by_cell = len(pairs[0]) == len(pairs[1]) and all(map(_cell_by_cell, *pairs))
         if not (self._same_dofs or (same_mesh and cell_by_cell)):
-            self._probes = [self._locate(V) for V in pairs[1]]
+            self._locate_all()
 
     def __call__(self, u: Function, out: Function | None = None) -> Function:
         """Interpolate ``u`` into ``out``, or into a new Function with the name of ``u``."""
@@ -71,6 +73,10 @@ class Transfer:
                 require_in_space(out, self.target_space, "out")
                 if u.dtype.kind == "c" and out.dtype.kind != "c":
                     raise InputError("out is real, and cannot hold a complex Function.")
+        if self._probes and self._comm.allreduce(
+            any(placement.moved_here() for placement in self._placements), MPI.LOR
+        ):
+            self._locate_all()
         if out is None:
             out = self._new(u)
         elif not self._probes and out.dtype != u.dtype:
@@ -103,6 +109,10 @@ class Transfer:
             target.interpolate(lambda _, values=values: values)
             start = stop
 
+    def _locate_all(self) -> None:
+        self._probes = [self._locate(V) for V in _part_spaces(self.target_space)]
+        self._placements = [Placement(V.mesh) for V in (self.source_space, self.target_space)]
+
     def _locate(self, space: FunctionSpace) -> tuple[Probe, np.ndarray]:
         """A probe for an unmixed space, and its row for each interpolation point of each cell."""
         points, element = interpolation_points(space), space.ufl_element()
@@ -125,7 +135,7 @@ class Transfer:
                 raise InputError(
                     f"{count} points lie outside the mesh that has the values, by up to "
                     f"{farthest:.3g}. Check that both meshes cover the same domain in the same "
-                    "units, or pass outside='nearest'."
+                    "units."
                 )
         return probe, rows
 

@@ -8,12 +8,14 @@ from mpi4py import MPI
 import dolfinx
 import numpy as np
 from dolfinx.fem import Function, FunctionSpace
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.meshes.boundary_gap import boundary_gap
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.meshes.triangulation import triangulate
 from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.transfer.interpolation import require_in_space
@@ -120,7 +122,21 @@ def evaluate_at(space: FunctionSpace, points: ArrayLike) -> Callable[[Function],
     mesh, comm = space.mesh, space.mesh.comm
     points = _same_points(points, comm)
     mine = np.array_split(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), comm.size)[comm.rank]
-    probe = Probe(mesh, mine)
+    probe, placement = _probe_inside(mesh, points, mine), Placement(mesh)
+
+    def evaluate(u: Function) -> np.ndarray:
+        nonlocal probe, placement
+        with shared_errors(comm):
+            require_in_space(u, space, "The Function to evaluate")
+        if placement.moved():
+            probe, placement = _probe_inside(mesh, points, mine), Placement(mesh)
+        return np.vstack(comm.allgather(probe(u)))
+
+    return evaluate
+
+
+def _probe_inside(mesh: Mesh, points: np.ndarray, mine: np.ndarray) -> Probe:
+    probe, comm = Probe(mesh, mine), mesh.comm
     if comm.allreduce(probe.distances.any(), MPI.LOR):
         outside = np.concatenate(comm.allgather(probe.distances > boundary_gap(mesh, mine)))
         if outside.any():
@@ -128,13 +144,7 @@ def evaluate_at(space: FunctionSpace, points: ArrayLike) -> Callable[[Function],
                 f"{outside.sum()} of the {len(points)} points lie outside the mesh. The first is "
                 f"point {outside.argmax()} (counting from 0), at {points[outside][0].tolist()}."
             )
-
-    def evaluate(u: Function) -> np.ndarray:
-        with shared_errors(comm):
-            require_in_space(u, space, "The Function to evaluate")
-        return np.vstack(comm.allgather(probe(u)))
-
-    return evaluate
+    return probe
 
 
 def _same_points(given: ArrayLike, comm: MPI.Comm) -> np.ndarray:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import coordinate_maps
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, require_in_space
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, lagrange_space, natural_degree
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
@@ -119,9 +120,11 @@ def _write_npz(
     space, comm = first.function_space, first.function_space.mesh.comm
     if points is None:
         nodes = OutputSites(space.mesh, max(natural_degree(u.function_space) for u in parts(first)))
-        points = nodes.points
+        points, placement = nodes.points, Placement(space.mesh)
 
         def evaluate(u: Function) -> np.ndarray:
+            if placement.moved():
+                raise InputError("The mesh moves, but .npz holds one set of points. Write .xdmf.")
             return np.hstack([nodes(part) for part in parts(u)])
     else:
         evaluate = evaluate_at(space, points)  # type: ignore[assignment]

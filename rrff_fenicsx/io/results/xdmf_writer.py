@@ -21,7 +21,7 @@ from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import coordinate_maps, native
-from rrff_fenicsx.fem.transfer.interpolation import require_in_space
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
 from rrff_fenicsx.io.files.paths import staging_folder, writing
@@ -51,7 +51,8 @@ def write_xdmf(
         path: The ``.xdmf`` file. Missing folders are made, and an earlier file stays until this
             one is complete.
         functions: One Function or several. With ``times``, the steps of a time series, each a
-            Function or a list of them. Steps are taken one at a time.
+            Function or a list of them. Steps are taken one at a time, each with its mesh as it is
+            then, whether that has moved or is a new one.
         times: The increasing time of each step.
 
     Returns:
@@ -67,7 +68,7 @@ def write_xdmf(
     first = next(steps, (None, []))
     if not first[1]:
         raise InputError(f"There are no Functions to write to {path}.")
-    meshes = list({id(native(mesh)): mesh for mesh in map(_mesh, first[1])}.values())
+    meshes = _meshes(first[1])
     comm = max((mesh.comm for mesh in meshes), key=lambda comm: comm.size)
     # A colon separates the file from the array in XDMF's references.
     heavy = path.with_name(path.name.replace(":", "_").strip() + ".h5")
@@ -79,16 +80,14 @@ def write_xdmf(
                 file = stack.enter_context(h5py.File(folder / heavy.name, "w"))
                 file.attrs[_MARK] = True
         grids = [_Grid(mesh, f"mesh{i + 1}", file) for i, mesh in enumerate(meshes)]
-        spaces = [u.function_space for u in first[1]]
         names = [u.name for u in first[1]]
         for time, step in itertools.chain([first], steps):
             with shared_errors(comm):
-                if len(step) != len(spaces):
-                    raise InputError("Every step of a time series needs as many Functions.")
-                for u, space in zip(step, spaces, strict=True):
-                    require_in_space(u, space, f"The Function at time {time}")
+                meshes = _meshes(step)
+                _require_alike(step, first[1], time)
             fields = list(named_parts(step, names))
-            for grid in grids:
+            for grid, mesh in zip(grids, meshes, strict=True):
+                grid.follow(mesh)
                 arrays = grid.gather(fields)
                 with shared_errors(comm), writing(path):
                     grid.add(time, arrays)
@@ -118,6 +117,19 @@ def _unique(name: str, taken: set[str]) -> str:
     name = next(free for free in itertools.chain([name], numbered) if free not in taken)
     taken.add(name)
     return name
+
+
+def _meshes(step: list[Function]) -> list[Mesh]:
+    return list({id(native(mesh)): mesh for mesh in map(_mesh, step)}.values())
+
+
+def _require_alike(step: list[Function], first: list[Function], time: float | None) -> None:
+    if len(step) != len(first) or len(_meshes(step)) != len(_meshes(first)):
+        raise InputError("Every step of a time series needs as many Functions and meshes.")
+    for u, model in zip(step, first, strict=True):
+        own, expected = (f.function_space.ufl_element() for f in (u, model))
+        if own != expected:
+            raise InputError(f"The Function at time {time} has the element {own}, not {expected}.")
 
 
 def _mesh(u: Function) -> Mesh:
@@ -175,12 +187,25 @@ class _Grid:
     """One mesh and its fields. ``file`` is None on the ranks that only send their values."""
 
     def __init__(self, mesh: Mesh, name: str, file: h5py.File | None) -> None:
-        self._mesh, self._name, self._file = mesh, name, file
+        self._name, self._file = name, file
+        self._steps: list[ET.Element] = []
+        self._take(mesh)
+
+    def follow(self, mesh: Mesh) -> None:
+        """Use this mesh, where it is now, for the next step. Collective."""
+        if native(mesh) is not native(self._mesh):
+            self._take(mesh)
+        elif self._placement.moved():
+            self._placement, self._geometry = Placement(mesh), None
+            self._sites["Node"] = OutputSites(mesh, self._degree)
+
+    def _take(self, mesh: Mesh) -> None:
+        self._mesh, self._placement = mesh, Placement(mesh)
         # XDMF has no cells above second order.
         self._degree = min(coordinate_maps(mesh)[0].degree, 2)
         self._sites = {"Node": OutputSites(mesh, self._degree), "Cell": OutputSites(mesh, 0)}
-        self._shared: list[ET.Element] = []
-        self._steps: list[ET.Element] = []
+        self._topology: ET.Element | None = None
+        self._geometry: ET.Element | None = None
 
     def gather(self, fields: list[tuple[str, Function]]) -> list[tuple[str, str, np.ndarray]]:
         """The name, centre and values of those fields that are on this mesh. Collective."""
@@ -198,9 +223,13 @@ class _Grid:
         """Write one step."""
         if self._file is None:
             return
-        self._shared = self._shared or self._write_mesh()
+        folder = f"step{len(self._steps)}/" if self._steps else ""
+        if self._topology is None:
+            self._topology = self._write_topology(folder)
+        if self._geometry is None:
+            self._geometry = self._write_geometry(folder)
         grid = ET.Element("Grid", Name=self._name, GridType="Uniform")
-        grid.extend(self._shared)
+        grid.extend([self._topology, self._geometry])
         if time is not None:
             ET.SubElement(grid, "Time", Value=repr(time))
         taken: set[str] = set()
@@ -222,7 +251,7 @@ class _Grid:
         series.extend(self._steps)
         return series
 
-    def _write_mesh(self) -> list[ET.Element]:
+    def _write_topology(self, folder: str) -> ET.Element:
         nodes, cell_type = self._sites["Node"], self._mesh.topology.cell_type
         width = nodes.cells.shape[1]
         topology = ET.Element(
@@ -232,11 +261,15 @@ class _Grid:
             NodesPerElement=str(width),
         )
         order = np.argsort(dolfinx.io.utils.cell_perm_vtk(cell_type, width))
-        self._store(topology, "topology", nodes.cells[:, order])
+        self._store(topology, f"{folder}topology", nodes.cells[:, order])
+        return topology
+
+    def _write_geometry(self, folder: str) -> ET.Element:
+        nodes = self._sites["Node"]
         gdim = max(nodes.points.shape[1], 2)
         geometry = ET.Element("Geometry", GeometryType="XYZ"[:gdim])
-        self._store(geometry, "geometry", _padded(nodes.points, gdim))
-        return [topology, geometry]
+        self._store(geometry, f"{folder}geometry", _padded(nodes.points, gdim))
+        return geometry
 
     def _store(self, parent: ET.Element, key: str, array: np.ndarray) -> None:
         assert self._file is not None
