@@ -26,6 +26,7 @@ _HOMES = {
     "galerkin_solve": "fem.solving.galerkin",
     "warm_solve": "fem.solving.warm_start",
     "space_from_points": "fem.transfer.point_space",
+    "read_dataset": "dataset_reader",
     "read_mesh": "io.meshes.mesh_files",
     "write_xdmf": "io.results.writing",
     "ConvergenceError": "errors",

@@ -18,15 +18,19 @@ ORDER = """
     fem.meshes
     fem.spaces
     fem.transfer
+    fem.shapes fem.time
     fem.solving
     fem.reduced
     io.files
     io.meshes io.tables io.storage
+    io.fields
     io.samples
     io.results
     io
     dataset_side dataset
-    generation surrogate sweep accelerator
+    acceleration
+    accelerator
+    dataset_reader generation surrogate sweep
     solvers
     demos reproduction
     cli
