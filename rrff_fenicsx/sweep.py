@@ -6,6 +6,7 @@ import time
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_side import SampleSet
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.solving.attempts import require_target, solve_with_fallback
 from rrff_fenicsx.fem.solving.report import SolveReport
-from rrff_fenicsx.fem.solving.warm_start import warm_solve
+from rrff_fenicsx.fem.solving.systems import System
+from rrff_fenicsx.fem.solving.warm_start import warn_if_guess_is_ignored
 from rrff_fenicsx.fem.spaces.layout import check_spaces
 from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.surrogate import Surrogate
@@ -33,7 +36,7 @@ class Sweep:
         problem: A DOLFINx problem with one unknown Function.
         input_space: The space of what varies between solves, or a number of parameters.
         cold_solve: Maps an input to its solution when there is no guess yet, or when the guess
-            fails: load stepping, say. By default the problem is solved from zero.
+            fails: load stepping, say. By default, as by ``problem.solve()``.
         atol: As in ``warm_solve``.
 
     Attributes:
@@ -53,6 +56,7 @@ class Sweep:
         space = problem.u.function_space
         check_spaces(input_space, space)
         self._problem, self._cold_solve, self._atol = problem, cold_solve, atol
+        require_target(System.of_problem(problem), atol)
         self.surrogate = Surrogate(input_space, space, local_correction=False)
         comm = space.mesh.comm
         self._samplers = Sampler(input_space, comm, "input"), Sampler(space, comm, "output")
@@ -62,25 +66,27 @@ class Sweep:
     def solve(self, input: Any) -> SolveReport:
         """Solve the problem, whose coefficients the caller has already set to ``input``.
 
-        The solution is left in ``problem.u``. A solve that fails is not learned from. The report's
-        time includes predicting and learning; its iterations leave out those of ``cold_solve``.
+        The solution is left in ``problem.u``. A solve that fails is not learned from, and puts
+        ``problem.u`` back. The report's time includes predicting and learning; its iterations
+        leave out those of ``cold_solve``.
         """
         began = time.perf_counter()
         row = self._samplers[0].read(input)
-        report = None
-        if self._learned or self._cold_solve is None:
+        system, start = System.of_problem(self._problem), None
+        state = system.state()
+        if self._learned and system.why_guess_is_ignored():
+            warn_if_guess_is_ignored(system)
+        elif self._learned:
             # A poor guess costs iterations, never accuracy, so the model's doubts do not matter.
             with warnings.catch_warnings(action="ignore"):
-                guess = self.surrogate.predict(input) if self._learned else None
-            report = warm_solve(self._problem, guess, atol=self._atol)
-        if self._cold_solve is not None and (report is None or not report.converged):
-            checked = warm_solve(self._problem, self._cold_solve(input), atol=self._atol)
-            spent = checked.iterations + (report.iterations if report else 0)
-            report = replace(checked, iterations=spent, fell_back=report is not None)
-        assert report is not None
+                start = system.values_of(self.surrogate.predict(input), "The prediction")
+        cold_solve = self._cold_solve and partial(self._cold_solve, input)
+        report = solve_with_fallback(system, start, cold_solve, state=state, atol=self._atol)
         if report.converged:
             self._rows.append((row, self._samplers[1].read(self._problem.u)))
             self._learn()
+        else:  # The next solve would take its start and its target from the wreck.
+            system.set_state(state)
         return replace(report, seconds=self._samplers[1].comm.bcast(time.perf_counter() - began))
 
     @property

@@ -9,6 +9,7 @@ from mpi4py import MPI  # noqa: F401  (must load before DOLFINx)
 
 import dolfinx
 import numpy as np
+import ufl
 from dolfinx.fem import DirichletBC, Function, FunctionSpace
 from dolfinx.mesh import Mesh
 
@@ -30,6 +31,24 @@ def coordinate_maps(mesh: Mesh) -> Sequence[Any]:
     return geometry.cmaps if hasattr(geometry, "cmaps") else [geometry.cmap]
 
 
+def moved_copy(mesh: Mesh, x: np.ndarray) -> Mesh:
+    """A mesh with its nodes at ``x``, and the cells and numbering of ``mesh``. Collective."""
+    own, cmap = mesh.geometry, coordinate_maps(mesh)[0]
+    points = np.array(x[:, : own.dim], own.x.dtype, order="C")
+    geometry = type(native(own))(
+        own.index_map(), cell_nodes(mesh), native(cmap), points, own.input_global_indices
+    )
+    copy = type(native(mesh))(mesh.comm, native(mesh.topology), geometry)
+    return Mesh(copy, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+
+
+def space_on(space: FunctionSpace, copy: Mesh) -> FunctionSpace:
+    """The space, with its DOF numbers, on a ``moved_copy`` of its mesh. Takes no communicator."""
+    own = native(space)
+    moved = type(own)(native(copy), own.element, own.dofmap)
+    return FunctionSpace(copy, space.ufl_element(), moved)
+
+
 def interpolation_points(space: FunctionSpace) -> np.ndarray:
     """The points that ``Function.interpolate`` asks for, cell by cell, shape ``(n, 3)``."""
     cells = np.arange(len(cell_nodes(space.mesh)), dtype=np.int32)
@@ -49,9 +68,17 @@ def constrains(bc: DirichletBC, space: FunctionSpace) -> bool:
 
 
 def nonlinear_conditions(problem: Any) -> Sequence[DirichletBC]:
-    """A ``NonlinearProblem`` keeps its conditions only in the arguments of its residual."""
-    _, (_, _, arguments) = problem.solver.getFunction()
-    return arguments.get("bcs", [])
+    """A ``NonlinearProblem`` keeps its conditions only in the arguments of its callbacks.
+
+    They are keywords since 0.11, and bound by ``partial`` in 0.10. Users may replace a callback.
+    """
+    for callback in (problem.solver.getFunction()[-1], problem.solver.getJacobian()[-1]):
+        function, arguments, keywords = callback or (None, (), {})
+        bound = (*getattr(function, "args", ()), *getattr(function, "keywords", {}).values())
+        for value in (*keywords.values(), *arguments, *bound):
+            if isinstance(value, list | tuple) and value and isinstance(value[0], DirichletBC):
+                return value
+    return []
 
 
 def is_global_constant(element: Any) -> bool:

@@ -169,7 +169,7 @@ def galerkin_solve(
     result.x.array[:] = 0
     values = system.values_of(result if guess is None else guess, "The guess")
     system.impose_conditions(values)
-    if not system.comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND):
+    if not system.is_finite(values):
         raise InputError("The guess has NaN or infinite values.")
     system.assemble()
     x = problem.x.duplicate()
@@ -191,6 +191,11 @@ def require_basis(basis: object, system: System) -> None:
         if not isinstance(basis, ReducedBasis):
             raise InputError(
                 f"basis must come from Surrogate.basis, not be {type(basis).__name__}."
+            )
+        if system.has_own_solve:
+            raise InputError(
+                f"{type(system.problem).__name__} has a solve() of its own, which may impose "
+                "what its forms do not show. A basis cannot be used with it."
             )
         if not isinstance(system.solver, PETSc.KSP) or len(system.functions) > 1:
             raise InputError("A basis applies only to a linear problem in one function space.")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TypeAlias
 
 from mpi4py import MPI
@@ -15,6 +16,8 @@ from petsc4py import PETSc
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import native, nonlinear_conditions
+from rrff_fenicsx.fem.solving.krylov import remember_residual, why_ksp_ignores_guess
+from rrff_fenicsx.fem.solving.newton import has_bounds, why_snes_ignores_guess
 from rrff_fenicsx.fem.spaces.arguments import owned_size, require_function
 from rrff_fenicsx.parallel.collective import shared_errors
 
@@ -31,7 +34,7 @@ class System:
         b: The right-hand side, which is optional for a SNES.
         functions: The Functions that receive the solution, one a block. Empty for a bare vector.
         bcs: The Dirichlet conditions.
-        linear_problem: The problem to assemble, if the caller has not done that.
+        problem: The DOLFINx problem, unless the solver is bare.
     """
 
     solver: PETSc.KSP | PETSc.SNES
@@ -39,7 +42,7 @@ class System:
     b: PETSc.Vec | None
     functions: list[fem.Function]
     bcs: Sequence[fem.DirichletBC]
-    linear_problem: petsc.LinearProblem | None = None
+    problem: petsc.LinearProblem | petsc.NonlinearProblem | None = None
 
     @classmethod
     def of_problem(cls, problem: petsc.LinearProblem | petsc.NonlinearProblem) -> System:
@@ -47,7 +50,8 @@ class System:
         functions = list(problem.u) if isinstance(problem.u, Sequence) else [problem.u]
         if isinstance(problem, petsc.LinearProblem):
             return cls(problem.solver, problem.x, problem.b, functions, problem.bcs or [], problem)
-        return cls(problem.solver, problem.x, None, functions, nonlinear_conditions(problem))
+        bcs = nonlinear_conditions(problem)
+        return cls(problem.solver, problem.x, None, functions, bcs, problem)
 
     @classmethod
     def of_solver(
@@ -69,10 +73,50 @@ class System:
                     raise InputError("The sizes of b and x do not match the KSP's matrix.")
         return cls(solver, vector, b, [x] if isinstance(x, fem.Function) else [], bcs)
 
-    @property
+    @cached_property
     def comm(self) -> MPI.Comm:
         """The solver's communicator."""
         return self.solver.comm.tompi4py()
+
+    @property
+    def has_own_solve(self) -> bool:
+        """Whether ``solve`` is not DOLFINx's, so that it may do what the forms do not show."""
+        if self.problem is None:
+            return False
+        method = getattr(self.problem.solve, "__func__", None)
+        return method not in (petsc.LinearProblem.solve, petsc.NonlinearProblem.solve)
+
+    @property
+    def has_bounds(self) -> bool:
+        """Whether the solver keeps its unknowns between bounds."""
+        return isinstance(self.solver, PETSc.SNES) and has_bounds(self.solver)
+
+    def why_guess_is_ignored(self) -> str | None:
+        """A clause that says why the solver cannot start from a guess, or None if it can."""
+        if self.has_own_solve:
+            return f"{type(self.problem).__name__} has a solve() of its own"
+        if isinstance(self.solver, PETSc.KSP):
+            return why_ksp_ignores_guess(self.solver)
+        return why_snes_ignores_guess(self.solver)
+
+    def state(self) -> np.ndarray:
+        """A copy of the owned values that the unknowns hold now."""
+        if not self.functions:
+            return self.x.array_r.copy()
+        return np.concatenate([u.x.array[: owned_size(u.function_space)] for u in self.functions])
+
+    def set_state(self, values: np.ndarray) -> None:
+        """Write owned values into the unknowns. Collective."""
+        if not self.functions:
+            self.x.setArray(values)
+            return
+        for u, block in zip(self.functions, self._split(values), strict=True):
+            u.x.array[: len(block)] = block
+            u.x.scatter_forward()
+
+    def is_finite(self, values: np.ndarray) -> bool:
+        """Whether no rank has a NaN or an infinity. Collective."""
+        return self.comm.allreduce(bool(np.isfinite(values).all()), op=MPI.LAND)
 
     def values_of(self, guess: Guess, name: str) -> np.ndarray:
         """A copy of the owned entries of ``guess``, once it is known to fit. Collective."""
@@ -109,9 +153,11 @@ class System:
 
     def assemble(self) -> None:
         """Assemble as ``LinearProblem.solve`` does, without solving. Collective."""
-        problem = self.linear_problem
-        if problem is None:
+        problem = self.problem
+        if not isinstance(problem, petsc.LinearProblem):
             return
+        if problem.solver.is_converged and problem.A.assembled:
+            remember_residual(problem.solver, problem.b, problem.x)
         for matrix, form in ((problem.A, problem.a), (problem.P_mat, problem.preconditioner)):
             if matrix is not None:
                 matrix.zeroEntries()
@@ -137,10 +183,10 @@ class System:
     def publish(self) -> None:
         """Copy the solution vector into the Functions. Collective."""
         if self.functions:
-            for u, block in zip(self.functions, self._split(self.x.array_r), strict=True):
-                u.x.array[: len(block)] = block
-                u.x.scatter_forward()
+            self.set_state(self.x.array_r)
 
     def _split(self, values: np.ndarray) -> list[np.ndarray]:
+        if len(self.functions) == 1:
+            return [values]
         sizes = [owned_size(u.function_space) for u in self.functions]
         return np.split(values, np.cumsum(sizes)[:-1])

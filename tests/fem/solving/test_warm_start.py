@@ -100,10 +100,12 @@ def test_a_guess_saves_iterations_and_changes_nothing_else(V, build):
     exact, plain = problem.solve().copy(), problem.solver.getIterationNumber()
     guess, before = near(exact, 1e-5), settings(problem.solver)
     untouched = guess.copy()
+    problem.u.x.array[:] = 0
     warm = warm_solve(problem, guess)
     assert warm.converged and not warm.fell_back and 0 < warm.iterations < plain
     assert distance(problem.u, exact) < 1e-7
     assert distance(guess, untouched) == 0 and settings(problem.solver) == before
+    problem.u.x.array[:] = 0
     assert warm_solve(problem, None).iterations == plain
 
 
@@ -166,10 +168,12 @@ def test_a_small_step_is_not_taken_for_convergence(V):
     assert warm_solve(problem, near(problem.u, 0.3)).residual_norm < 1e-8
 
 
-def test_cold_start_replaces_zero(V):
+def test_cold_start_replaces_the_state(V):
     problem = nonlinear(V)
     start = near(problem.solve())
-    given, zero = (warm_solve(problem, None, atol=1e-9, cold_start=u) for u in (start, None))
+    given, zero = (
+        warm_solve(problem, None, atol=1e-9, cold_start=u) for u in (start, fem.Function(V))
+    )
     assert given.converged and given.iterations < zero.iterations
     with pytest.raises(InputError, match="cold_start"):
         warm_solve(problem, start, cold_start=function(V, np.nan))
@@ -193,6 +197,7 @@ def test_a_bare_snes_with_a_right_hand_side(V):
     for _ in range(2):  # The second solve finds the first one's right-hand side in the SNES.
         report = warm_solve(problem.solver, unloaded, x=loaded, b=load.x.petsc_vec)
         assert report.converged and not report.fell_back and distance(loaded, unloaded) > 0.01
+    problem.u.x.array[:] = 0
     assert warm_solve(problem, unloaded).iterations == 0
 
 
@@ -236,6 +241,8 @@ def test_blocked_problems(V, kind, is_linear):
         F = [residual_form(w) for w in u]
         problem = NonlinearProblem(F, u, J=J, petsc_options=options, **common)
     exact = [u.copy() for u in problem.solve()]
+    for u in problem.u:
+        u.x.array[:] = 0
     cold = warm_solve(problem, None, atol=1e-9)
     guess = [u.copy() for u in problem.u]
     condition(W, 99.0).set(guess[1].x.array)
