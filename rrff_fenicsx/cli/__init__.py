@@ -9,13 +9,13 @@ import traceback
 import warnings
 
 from rrff_fenicsx.errors import ConvergenceError, InputError
-from rrff_fenicsx.parallel.launch import launcher_mismatch
+from rrff_fenicsx.parallel.launch import launcher_mismatch, slurm_doubt
 
 
 def main() -> None:
     try:
         import rrff_fenicsx.fem  # noqa: F401
-    except ModuleNotFoundError as error:
+    except ImportError as error:
         sys.exit(f"rrff: error: {error}")
     from mpi4py import MPI
 
@@ -27,6 +27,8 @@ def main() -> None:
     warnings.showwarning = lambda message, *_, **__: print(
         f"rrff: warning: {message}", file=sys.stderr
     )
+    if doubt := slurm_doubt(comm.size):
+        warnings.warn(doubt, stacklevel=1)
     try:
         with contextlib.ExitStack() as stack:
             if comm.rank > 0:  # Every rank would print the same.

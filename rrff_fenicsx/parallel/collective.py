@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, TypeVar
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.parallel.memory import working_alone
 from rrff_fenicsx.parallel.threads import map_in_threads
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ def on_root(comm: MPI.Comm | None, work: Callable[[], T]) -> T:
     """Run ``work`` on rank 0 alone, and give every rank its result or its error. Collective."""
     if comm is None or comm.size == 1:
         return work()
-    with shared_errors(comm):
+    with shared_errors(comm), working_alone():
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
 

@@ -1,35 +1,48 @@
 """Refuses work that cannot fit in memory, before any of it is allocated."""
 
 import os
-from pathlib import Path
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import psutil
 
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+from rrff_fenicsx.parallel import cgroups
+from rrff_fenicsx.parallel.launch import ranks_on_this_node
+
+_alone = ContextVar("alone", default=False)
+
+
+@contextmanager
+def working_alone() -> Iterator[None]:
+    """For a block during which the other ranks wait, so that it may use their share too."""
+    token = _alone.set(True)
+    try:
+        yield
+    finally:
+        _alone.reset(token)
 
 
 def available_bytes() -> float:
-    """What this process may still allocate: free memory, capped by a container's limit.
+    """What this rank may still allocate: its share of the node's or the job's free memory.
 
     ``RRFF_MEMORY_GB`` replaces the estimate.
     """
     if setting := os.environ.get("RRFF_MEMORY_GB"):
         return float(setting) * 1e9
-    available = float(psutil.virtual_memory().available)
-    for limit_file in _CGROUP_LIMITS:
-        try:
-            limit = int(Path(limit_file).read_text())
-        except (OSError, ValueError):
-            continue
-        available = min(available, limit - psutil.Process().memory_info().rss)
-    return available
+    return min(psutil.virtual_memory().available, cgroups.free_memory()) / _sharers()
 
 
 def require_memory(n_bytes: float, work: str, remedy: str) -> None:
     """Raise ``MemoryError`` with the estimate and the remedy if ``n_bytes`` are not available."""
     available = available_bytes()
     if n_bytes > available:
+        each = f" to each of this node's {_sharers()} ranks" if _sharers() > 1 else ""
         raise MemoryError(
             f"{work} needs about {n_bytes / 1e9:.3g} GB, and {available / 1e9:.3g} GB "
-            f"is available. {remedy}"
+            f"is available{each}. {remedy}"
         )
+
+
+def _sharers() -> int:
+    return 1 if _alone.get() else ranks_on_this_node()

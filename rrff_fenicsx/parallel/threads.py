@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import math
 import os
 import socket
 import sys
@@ -11,10 +10,12 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
 
 from threadpoolctl import ThreadpoolController
+
+from rrff_fenicsx.parallel import cgroups
+from rrff_fenicsx.parallel.launch import ranks_on_this_node
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -28,7 +29,6 @@ THREAD_VARIABLES = (
     "BLIS_NUM_THREADS",
     "OMP_NUM_THREADS",
 )
-_LOCAL_RANK_VARIABLES = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE", "SLURM_NTASKS_PER_NODE")
 
 
 def cores_per_rank(comm: MPI.Comm | None = None) -> int:
@@ -38,10 +38,10 @@ def cores_per_rank(comm: MPI.Comm | None = None) -> int:
     neighbours = [cores for other, cores in everyone if other == host]
     share = sum(1 / sum(core in cores for cores in neighbours) for core in mine)
     # The launcher also knows the ranks outside comm, which take their part of the machine.
-    n_ranks = max(len(neighbours), _launched_on_this_host())
+    n_ranks = max(len(neighbours), ranks_on_this_node())
     if n_ranks > len(neighbours):
         share = min(share, (os.cpu_count() or 1) / n_ranks)
-    return max(1, int(min(share, _container_quota() / n_ranks) + 1e-9))
+    return max(1, int(min(share, cgroups.core_quota() / n_ranks) + 1e-9))
 
 
 @contextmanager
@@ -109,16 +109,3 @@ def _allowed_cores() -> set[int]:
     if hasattr(os, "sched_getaffinity"):
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
-
-
-def _launched_on_this_host() -> int:
-    counts = (os.environ.get(name, "") for name in _LOCAL_RANK_VARIABLES)
-    return next((int(count) for count in counts if count.isdigit()), 1)
-
-
-def _container_quota() -> float:
-    try:
-        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
-        return int(quota) / int(period)
-    except (OSError, ValueError):
-        return math.inf

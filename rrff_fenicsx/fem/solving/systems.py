@@ -15,7 +15,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.compat import native, nonlinear_conditions
+from rrff_fenicsx.fem.compat import constrains, nonlinear_conditions
 from rrff_fenicsx.fem.solving.krylov import remember_residual, why_ksp_ignores_guess
 from rrff_fenicsx.fem.solving.newton import has_bounds, why_snes_ignores_guess
 from rrff_fenicsx.fem.spaces.arguments import owned_size, require_function
@@ -146,10 +146,10 @@ class System:
             for bc in self.bcs:
                 bc.set(values)
             return
-        spaces = [native(u.function_space) for u in self.functions]
-        for bcs, block in zip(fem.bcs_by_block(spaces, self.bcs), self._split(values), strict=True):
-            for bc in bcs:
-                bc.set(block)
+        for u, block in zip(self.functions, self._split(values), strict=True):
+            for bc in self.bcs:
+                if constrains(bc, u.function_space):
+                    bc.set(block)
 
     def assemble(self) -> None:
         """Assemble as ``LinearProblem.solve`` does, without solving. Collective."""

@@ -1,9 +1,11 @@
 """Opens HDF5 files that come from anywhere, without following them to other files."""
 
+import errno
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import h5py
 
@@ -12,6 +14,18 @@ from rrff_fenicsx.io.files.paths import existing_file
 
 # Deflate, shuffle, Fletcher, SZIP, N-bit, scale-offset and LZF. Others would load a plugin.
 _BUILT_IN_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
+
+
+def hdf5_file(path: str | os.PathLike[str], mode: str, **options: Any) -> h5py.File:
+    """``h5py.File``, also where the file system has no locks, as Lustre and NFS may not."""
+    try:
+        return h5py.File(path, mode, **options)
+    except OSError as error:
+        # The second message means that this process already has the file open without a lock.
+        about_locks = "unable to lock" in str(error) or "locking flag" in str(error)
+        if not about_locks or error.errno == errno.EAGAIN:  # That lock is another program's.
+            raise
+    return h5py.File(path, mode, locking=False, **options)
 
 
 @contextmanager
@@ -27,7 +41,7 @@ def open_hdf5(path: str | os.PathLike[str]) -> Iterator[h5py.File]:
         raise InputError(f"{path} is not an HDF5 file.")
     damaged = f"{path} is truncated or damaged, or another program is writing it"
     try:
-        with h5py.File(path, "r") as file:
+        with hdf5_file(path, "r") as file:
             try:
                 _require_self_contained(file, path)
             except InputError:
