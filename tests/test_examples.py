@@ -1,3 +1,4 @@
+import ast
 import re
 from pathlib import Path
 
@@ -9,39 +10,35 @@ import rrff_fenicsx as rf
 from rrff_fenicsx.solvers import Darcy
 
 ROOT = Path(__file__).parents[1]
+EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
 
 
-@pytest.fixture
-def figures(launch, tmp_path):
-    def run(name):
-        printed = launch(2, ROOT / "examples" / f"{name}.py", cwd=tmp_path).stdout
-        return [float(line.split(": ")[1]) for line in printed.splitlines()]
-
-    return run
-
-
-def test_own_solver(figures):
-    assert figures("own_solver")[0] < 1e-3
-
-
-def test_newton_warm_start(figures):
-    cold, warm = figures("newton_warm_start")
-    assert warm < cold / 2
-
-
-def test_monte_carlo(figures, tmp_path):
-    mean, variance = figures("monte_carlo")
+def monte_carlo(folder, mean, variance):
     problem = Darcy(permeability="log-normal", log_std=0.5, size_factor=3)
     solved = np.array([v.x.array for v in rf.generate(problem, 500, 1).outputs])
     assert mean == pytest.approx(solved.mean(axis=0).max(), rel=0.03)
     assert variance == pytest.approx(solved.var(axis=0).max(), rel=0.25)
-    written = meshio.read(tmp_path / "out" / "monte_carlo.xdmf").point_data
-    assert written["variance"].max() == pytest.approx(variance, rel=1e-3)
+    written = meshio.read(folder / "out" / "monte_carlo.xdmf").point_data
+    return written["variance"].max() == pytest.approx(variance, rel=1e-3)
 
 
-def test_inverse_problem(figures):
-    prior, recovered = figures("inverse_problem")
-    assert recovered < prior / 3
+# Judges of the figures that an example prints, one a line. The other examples assert their own.
+JUDGES = {
+    "inverse_problem": lambda folder, prior, recovered: recovered < prior / 3,
+    "monte_carlo": monte_carlo,
+    "newton_warm_start": lambda folder, cold, warm: warm < cold / 2,
+    "own_solver": lambda folder, error: error < 1e-3,
+}
+
+
+@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+def test_example(script, launch, tmp_path):
+    asserts = any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(script.read_text())))
+    assert asserts or script.stem in JUDGES, "Assert the example's result, or give it a judge."
+    printed = launch(2, script, cwd=tmp_path).stdout
+    if not asserts:
+        figures = [float(line.split(": ")[1]) for line in printed.splitlines()]
+        assert JUDGES[script.stem](tmp_path, *figures), printed
 
 
 def test_the_readme_s_code(launch, tmp_path):
