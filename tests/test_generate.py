@@ -177,3 +177,33 @@ def test_groups_of_ranks_share_the_samples(launch, tmp_path):
     np.testing.assert_allclose(
         tables(tmp_path / "groups.h5"), tables(tmp_path / "alone.h5"), atol=1e-12
     )
+
+
+@pytest.mark.parametrize("harm", [Path.unlink, lambda file: file.write_bytes(b"PK")])
+def test_a_lost_batch_is_an_error_and_is_solved_again(tmp_path, harm):
+    def loses_a_batch(a):
+        if losing.solves == 8:
+            harm(tmp_path / "data.h5.partial" / "000000000.npz")
+
+    losing, path = Wave(fails=loses_a_batch), tmp_path / "data.h5"
+    with pytest.raises(rf.InputError, match="1 solved samples, first sample 0, are missing"):
+        rf.generate(losing, 8, path=path)
+    assert not path.exists()
+    problem = Wave()
+    data = rf.generate(problem, 8, path=path)
+    assert problem.solves == 2
+    assert all(distance(v, wave(problem.output_space, *u)) < 1e-14 for u, v in data)
+
+
+@pytest.mark.parallel
+def test_ranks_in_separate_folders_are_refused_before_any_solve(comm, shared_tmp, monkeypatch):
+    monkeypatch.setattr("rrff_fenicsx.io.storage.journal._SECONDS_TO_APPEAR", 0.1)
+    (folder := shared_tmp / str(comm.rank)).mkdir()
+    monkeypatch.chdir(folder)
+    problem = Wave(MPI.COMM_SELF)
+    if comm.size == 1:
+        assert len(rf.generate(problem, 3, path="data.h5", comm=comm)) == 3
+        return
+    with pytest.raises(rf.InputError, match="Ranks 0 and 1 do not see the same file"):
+        rf.generate(problem, 3, path="data.h5", comm=comm)
+    assert problem.solves == 0 and not any(folder.iterdir())

@@ -12,12 +12,14 @@ from mpi4py import MPI
 
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import ConvergenceError, InputError
+from rrff_fenicsx.fem.compat import patient_compilation
 from rrff_fenicsx.fem.spaces.layout import check_spaces
 from rrff_fenicsx.generation.problem import Problem, Worker
 from rrff_fenicsx.generation.progress import progress_bar
 from rrff_fenicsx.generation.run import Run
 from rrff_fenicsx.generation.stores import InMemory, OnDisk
-from rrff_fenicsx.io.files.atomic import PathLike, require_writable
+from rrff_fenicsx.io.files.atomic import PathLike
+from rrff_fenicsx.io.storage.journal import require_shared_folder
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank
 from rrff_fenicsx.regression.arrays.checks import require_number
@@ -67,8 +69,12 @@ def generate(
         "seed": int(seed),
     }
     if path is not None:
-        require_writable(path, comm)
-    with _spread(problem, ranks_per_sample) as local, blas_threads(cores_per_rank(comm)):
+        require_shared_folder(Path(path), comm)
+    with (
+        patient_compilation(),
+        _spread(problem, ranks_per_sample) as local,
+        blas_threads(cores_per_rank(comm)),
+    ):
         run = Run(problem, Worker(local, seed), n_samples, comm)
         store = InMemory(run) if path is None else OnDisk(run, Path(path), metadata)
         with progress_bar("Solving", n_samples, progress and comm.rank == 0) as show:

@@ -88,8 +88,10 @@ class OnDisk:
                     write_header(writer, layouts, metadata)
                     sizes = layouts[0].size, layouts[1].size
                     writer.run(lambda f: self._journal.assemble(f, sorted(run.solved), sizes))
+        with shared_errors(run.comm):
+            dataset = Dataset.load(self._path, run.problem.input_space, run.problem.output_space)
         self.discard()
-        return Dataset.load(self._path, run.problem.input_space, run.problem.output_space)
+        return dataset
 
     def discard(self) -> None:
         on_root(self._run.comm, self._journal.remove)

@@ -6,9 +6,14 @@ own, renamed into a folder beside the dataset when whole, and the dataset is ass
 
 from __future__ import annotations
 
+import errno
+import os
+import time
 import zipfile
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from mpi4py import MPI
 
 import h5py
 import numpy as np
@@ -18,6 +23,10 @@ from rrff_fenicsx.io.files.atomic import draft_for, publish, write_text
 from rrff_fenicsx.io.files.paths import writing
 from rrff_fenicsx.io.storage.container import create_table
 from rrff_fenicsx.io.storage.state import to_json
+from rrff_fenicsx.parallel.collective import on_root
+
+_UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_SECONDS_TO_APPEAR = 3  # A network file system shows a new file to other machines late.
 
 
 class Batch(NamedTuple):
@@ -29,10 +38,26 @@ class Batch(NamedTuple):
     failed: np.ndarray
 
 
+def require_shared_folder(dataset: Path, comm: MPI.Comm) -> None:
+    """Raise unless ``dataset`` is the same file to all ranks. Collective."""
+    token = on_root(comm, lambda: draft_for(dataset))
+    mine, deadline = dataset.with_name(token.name), time.monotonic() + _SECONDS_TO_APPEAR
+    while not (seen := os.path.exists(mine)) and time.monotonic() < deadline:
+        time.sleep(0.1)
+    places = comm.allgather(dataset.name if seen else None)
+    on_root(comm, token.unlink)
+    if apart := [rank for rank, name in enumerate(places) if name != places[0]]:
+        raise InputError(
+            f"Ranks 0 and {apart[0]} do not see the same file at {dataset.name}. Give all ranks "
+            "one path, in a folder that all their machines share."
+        )
+
+
 class Journal:
     """No call is collective. Any rank may ``add``; rank 0 does the rest."""
 
     def __init__(self, dataset: Path) -> None:
+        self._dataset = dataset
         self.folder = dataset.with_name(dataset.name + ".partial")
         self._run = self.folder / "run.json"
 
@@ -47,7 +72,7 @@ class Journal:
         for file in self._batches():
             try:
                 batch = self._read(file)
-            except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+            except _UNREADABLE:
                 file.unlink()  # Its samples are solved again.
                 continue
             solved += batch.indices.tolist()
@@ -75,14 +100,26 @@ class Journal:
         """Write the samples with these sorted indices."""
         inputs = create_table(file, "inputs", len(solved), sizes[0])
         outputs = create_table(file, "outputs", len(solved), sizes[1])
-        wanted = np.array(solved)
-        for batch in map(self._read, self._batches()):
+        wanted, missing = np.array(solved), np.ones(len(solved), bool)
+        for source in self._batches():
+            try:
+                batch = self._read(source)
+            except _UNREADABLE:
+                continue
             keep = np.isin(batch.indices, wanted)
             if (rows := np.searchsorted(wanted, batch.indices[keep])).size:
                 where = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
                 inputs[where], outputs[where] = batch.inputs[keep], batch.outputs[keep]
+                missing[rows] = False
+        if missing.any():
+            raise InputError(
+                f"{missing.sum()} solved samples, first sample {wanted[missing][0]}, are missing "
+                f"from {self.folder} or damaged. Start the same run again: it solves only those."
+            )
 
     def remove(self) -> None:
+        # After a power cut the deletions could otherwise be on disk, and the dataset's name not.
+        _sync_folder(self._dataset.resolve().parent)
         for file in [*self._batches(), *self.folder.glob(".*.tmp"), self._run]:
             file.unlink()
         if not any(self.folder.iterdir()):
@@ -95,3 +132,15 @@ class Journal:
     def _read(file: Path) -> Batch:
         with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
             return Batch(*(arrays[name] for name in Batch._fields))
+
+
+def _sync_folder(folder: Path) -> None:
+    with writing(folder):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        except OSError as error:
+            if error.errno not in (errno.EINVAL, errno.ENOTSUP):  # Not all file systems can.
+                raise
+        finally:
+            os.close(descriptor)
