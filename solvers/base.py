@@ -12,11 +12,12 @@ from typing import Any, Self
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import default_scalar_type, fem
+from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.arguments import owned_size, require_function
 from rrff_fenicsx.fem.spaces.blanks import Blanks
+from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.parallel.collective import shared_errors
 
 from .domain import Domain
@@ -27,7 +28,7 @@ class ReferenceProblem:
 
     Attributes:
         comm: The communicator on which every method is collective.
-        input_space: The space of ``sample``'s results and of ``solve``'s argument.
+        input_space: The space of ``sample``'s results and of ``solve``'s argument, or a count.
         output_space: The space of ``solve``'s results.
         bcs: The Dirichlet conditions that every output satisfies.
     """
@@ -69,7 +70,7 @@ class ReferenceProblem:
         return Blanks(self.output_space)
 
     def _new_output(self, name: str) -> fem.Function:
-        output = self._blanks(np.dtype(default_scalar_type))
+        output = self._blanks()
         output.name = name
         return output
 
@@ -86,6 +87,10 @@ class ReferenceProblem:
                     f"{type(self).__name__} needs a positive input, "
                     f"but this one falls to {values.real.min():.3g}."
                 )
+
+    def _checked_numbers(self, values: Any) -> np.ndarray:
+        """The input of a problem whose ``input_space`` is a count."""
+        return Sampler(self.input_space, self.comm, "input").read(values)
 
 
 def copy_values(source: fem.Function, target: fem.Function) -> fem.Function:

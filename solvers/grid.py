@@ -5,7 +5,7 @@ from __future__ import annotations
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import default_scalar_type, fem, mesh
+from dolfinx import fem, mesh
 
 from rrff_fenicsx.fem.spaces.arguments import owned_size
 from rrff_fenicsx.fem.spaces.blanks import Blanks
@@ -44,6 +44,6 @@ class Grid:
 
     def function(self, values: np.ndarray) -> fem.Function:
         """The Function with these values, of which every rank has all."""
-        u = self._blanks(np.dtype(default_scalar_type))
+        u = self._blanks()
         u.x.array[:] = values.ravel()[self._index]
         return u

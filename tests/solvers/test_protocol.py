@@ -114,7 +114,9 @@ def test_ranks_may_drop_a_problem_at_different_moments(comm, name):
 @pytest.mark.parametrize("name", solvers.__all__)
 def test_defaults_run(name):
     problem = getattr(solvers, name)()
-    assert np.abs(problem.solve(problem.sample(rng())).x.array).max() > 0
+    result = problem.solve(problem.sample(rng()))
+    *_, final = result if hasattr(problem, "times") else [result]
+    assert np.abs(final.x.array).max() > 0
     assert problem.settings["problem"] == name
 
 
