@@ -2,55 +2,62 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from mpi4py import MPI
 
-from dolfinx import fem
+import numpy as np
 
 from rrff_fenicsx.dataset_side import SampleSet, collect
 from rrff_fenicsx.fem.spaces.layout import check_spaces
+from rrff_fenicsx.fem.spaces.parts import Spaces, side_comm
 from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.dataset_file import read_dataset, write_dataset
+from rrff_fenicsx.io.storage.pickling import as_file, file_bytes
 from rrff_fenicsx.regression.arrays.checks import require_number
 
 
 class Dataset:
     """Training pairs. Each rank holds its own DOFs of every sample. All calls are collective.
 
-    ``dataset[i]`` is a pair of Functions, and a slice or a list of indices gives a ``Dataset``.
+    ``dataset[i]`` is a pair of samples, and a slice or a list of indices gives a ``Dataset``.
 
     Args:
-        input_space: A function space, or a number of parameters.
-        output_space: A function space.
-        inputs: Functions, or rows of parameters. Those on other meshes are interpolated.
-        outputs: Functions.
+        input_space: A function space, a count of numbers, or a dict or list of those.
+        output_space: Likewise.
+        inputs: Samples with the structure of their side: Functions, and rows of numbers.
+            Functions on other meshes are interpolated.
+        outputs: Likewise.
+        comm: The ranks, if neither side has a mesh. By default ``COMM_WORLD``.
 
     Attributes:
         metadata: Stored with the file. ``generate`` sets ``problem``, ``seed`` and ``failed``.
+        failed_inputs: The inputs whose solves failed in ``generate``. Slices keep them all.
     """
 
     def __init__(
         self,
-        input_space: fem.FunctionSpace | int,
-        output_space: fem.FunctionSpace,
+        input_space: Spaces,
+        output_space: Spaces,
         inputs: Iterable[Any],
         outputs: Iterable[Any],
+        *,
+        comm: MPI.Comm | None = None,
     ) -> None:
         check_spaces(input_space, output_space)
-        comm = output_space.mesh.comm
+        comm = side_comm(input_space, output_space, default=comm)
         samplers = Sampler(input_space, comm, "input"), Sampler(output_space, comm, "output")
-        self._inputs, self._outputs = collect(samplers, inputs, outputs)
-        self.metadata: dict[str, Any] = {}
+        self._hold(*collect(samplers, inputs, outputs), {}, None)
 
     @classmethod
     def load(
         cls,
         path: PathLike,
-        input_space: fem.FunctionSpace | int | None = None,
-        output_space: fem.FunctionSpace | None = None,
+        input_space: Spaces | None = None,
+        output_space: Spaces | None = None,
         *,
         comm: MPI.Comm | None = None,
     ) -> Dataset:
@@ -58,22 +65,38 @@ class Dataset:
 
         Spaces that are not given are rebuilt on ``comm``, by default ``COMM_WORLD``.
         """
-        (inputs, outputs), metadata = read_dataset(path, (input_space, output_space), comm)
-        return cls.from_sides(SampleSet(*inputs), SampleSet(*outputs), metadata)
+        stored = read_dataset(path, (input_space, output_space), comm)
+        U, V = stored.layouts
+        failed = None if stored.failed_inputs is None else SampleSet(U, stored.failed_inputs)
+        sides = SampleSet(U, stored.inputs), SampleSet(V, stored.outputs)
+        return cls.from_sides(*sides, stored.metadata, failed)
 
     @classmethod
-    def from_sides(cls, inputs: SampleSet, outputs: SampleSet, metadata: dict[str, Any]) -> Dataset:
+    def from_sides(
+        cls,
+        inputs: SampleSet,
+        outputs: SampleSet,
+        metadata: dict[str, Any],
+        failed_inputs: SampleSet | None = None,
+    ) -> Dataset:
         """Internal: a dataset of vectors that are already read."""
-        dataset = cls(inputs.layout.space, outputs.layout.space, inputs, outputs)
-        dataset.metadata = dict(metadata)
+        dataset = cls.__new__(cls)
+        dataset._hold(inputs, outputs, metadata, failed_inputs)
         return dataset
 
+    def _hold(
+        self, inputs: SampleSet, outputs: SampleSet, metadata: dict, failed: SampleSet | None
+    ) -> None:
+        self._inputs, self._outputs, self.metadata = inputs, outputs, dict(metadata)
+        nothing = SampleSet(inputs.layout, np.empty((0, inputs.layout.local_size)))
+        self.failed_inputs = failed or nothing
+
     @property
-    def input_space(self) -> fem.FunctionSpace | int:
+    def input_space(self) -> Any:
         return self._inputs.layout.space
 
     @property
-    def output_space(self) -> fem.FunctionSpace:
+    def output_space(self) -> Any:
         return self._outputs.layout.space
 
     @property
@@ -91,9 +114,9 @@ class Dataset:
 
     def __getitem__(self, index: Any) -> Any:
         pair = self._inputs[index], self._outputs[index]
-        return self.from_sides(*pair, self.metadata) if isinstance(pair[1], SampleSet) else pair
+        return self._with(*pair) if isinstance(pair[1], SampleSet) else pair
 
-    def __iter__(self) -> Iterator[tuple[Any, fem.Function]]:
+    def __iter__(self) -> Iterator[tuple[Any, Any]]:
         return zip(self._inputs, self._outputs, strict=True)
 
     def __repr__(self) -> str:
@@ -102,7 +125,8 @@ class Dataset:
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file, atomically, that does not depend on the number of ranks."""
         layouts = self._inputs.layout, self._outputs.layout
-        write_dataset(path, layouts, (self._inputs.rows, self._outputs.rows), self.metadata)
+        rows = self._inputs.rows, self._outputs.rows
+        write_dataset(path, layouts, rows, self.metadata, self.failed_inputs.rows)
 
     def with_noise(self, level: float, seed: int = 0, *, outputs: bool = True) -> Dataset:
         """A copy with the noise of ``add_noise``; on the inputs alone if not ``outputs``."""
@@ -112,4 +136,28 @@ class Dataset:
             return self[:]
         # The third number keeps this noise apart from the samples that generate draws.
         noisy = self._outputs.with_noise(level, (seed, 1, 1)) if outputs else self._outputs
-        return self.from_sides(self._inputs.with_noise(level, (seed, 0, 1)), noisy, self.metadata)
+        return self._with(self._inputs.with_noise(level, (seed, 0, 1)), noisy)
+
+    def __copy__(self) -> Dataset:
+        return self._with(self._inputs, self._outputs)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Dataset:
+        """The samples never change, so the copy shares them, and the spaces."""
+        metadata = copy.deepcopy(self.metadata, memo)
+        return self.from_sides(self._inputs, self._outputs, metadata, self.failed_inputs)
+
+    def __getstate__(self) -> dict[str, Any]:
+        content = file_bytes(self.save, self._outputs.layout.comm, "Dataset")
+        return {"file": content, "metadata": self.metadata}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with as_file(state["file"]) as path:
+            stored = Dataset.load(path, comm=MPI.COMM_SELF)
+            inputs, outputs, failed = (
+                SampleSet(side.layout, side.block(slice(None)))
+                for side in (stored.inputs, stored.outputs, stored.failed_inputs)
+            )
+        self._hold(inputs, outputs, state["metadata"], failed)
+
+    def _with(self, inputs: SampleSet, outputs: SampleSet) -> Dataset:
+        return self.from_sides(inputs, outputs, self.metadata, self.failed_inputs)

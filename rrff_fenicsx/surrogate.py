@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple, Self
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, Literal, NamedTuple, Self, overload
 
 from mpi4py import MPI
 
@@ -14,80 +15,95 @@ from dolfinx import fem
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_side import collect, row_batches
 from rrff_fenicsx.errors import ExtrapolationWarning, InputError, NotFittedError
+from rrff_fenicsx.fem.model.adjoint import Adjoint
+from rrff_fenicsx.fem.model.fitted import FittedModel, Head, Predicted, joined_summary
+from rrff_fenicsx.fem.model.fitting import Recipe, fit_model
+from rrff_fenicsx.fem.model.targets import Recovery, check_targets
 from rrff_fenicsx.fem.solving.galerkin import ReducedBasis
-from rrff_fenicsx.fem.spaces.constraints import check_conditions, constrained
+from rrff_fenicsx.fem.spaces.arguments import owned_size
+from rrff_fenicsx.fem.spaces.constraints import conditions_by_part
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout, check_spaces
-from rrff_fenicsx.fem.spaces.riesz import RieszMap
-from rrff_fenicsx.fem.transfer.sampler import Sampler, Transfers, same_space
+from rrff_fenicsx.fem.spaces.parts import Spaces, as_parts, side_comm
+from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.model_file import StoredModel, read_model, write_model
-from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.io.storage.pickling import as_file, file_bytes
+from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 from rrff_fenicsx.regression.arrays.checks import require_number
-from rrff_fenicsx.regression.arrays.measures import error_ratios
-from rrff_fenicsx.regression.pipeline.fit import fit_pipeline
-from rrff_fenicsx.regression.pipeline.update import with_samples
 from rrff_fenicsx.regression.tuning.auto import AutoRRFF
+
+# What is given for one part, what comes back for one, and what comes back for a whole side.
+Given = (
+    fem.Function | Callable[[np.ndarray], np.ndarray] | np.ndarray | Sequence[float | str] | float
+)
+Value = fem.Function | np.ndarray
+Sample = Value | dict[str, Value] | list[Value]
 
 
 class Uncertainty(NamedTuple):
-    """A prediction, and how far to trust it.
+    """A prediction, and how far to trust it. Each has the structure of the output.
 
     Attributes:
         prediction: As from ``predict``.
         std: The pointwise standard deviation of its error.
-        bound: On its relative L2 error, at the confidence that was asked for.
+        bound: On its relative error, at the confidence that was asked for.
     """
 
-    prediction: fem.Function
-    std: fem.Function
-    bound: float
+    prediction: Sample
+    std: Sample
+    bound: float | dict[str, float] | list[float]
 
 
 class Surrogate:
-    """Learns a map from one function space to another. All calls are collective.
+    """Learns a map between function spaces and numbers. All calls are collective.
 
-    Wherever an input is asked for, it may be a Function on any mesh of the domain, or a callable
-    as for ``Function.interpolate``. For a model of parameters it is a row of numbers, the same on
-    every rank.
+    A side is one part, or a dict or list of parts, and its samples and results have that structure.
+    For a part that is a space, a sample is a Function on any mesh of the domain, or a callable as
+    for ``Function.interpolate``. For a count it is a row of numbers, the same on every rank. Text
+    in an input row names a category.
 
     Args:
-        input_space: A function space, or a number of parameters.
-        output_space: A function space.
+        input_space: A function space, a count of numbers, or a dict or list of those.
+        output_space: Likewise. Each part is learned as if it were the only one.
         regressor: Replaces ``AutoRRFF()``. It is given centred coordinates whose distances are L2
             distances, or parameters of unit variance.
         bcs: Dirichlet conditions that all outputs obey. Only noisy outputs need them: a value
             that is the same in all training outputs is always reproduced.
         local_correction: Whether to try correcting each node from the fields around it. That is
             often much more accurate, and makes predictions much slower.
+        comm: The ranks, if neither side has a mesh. By default ``COMM_WORLD``.
+
+    Attributes:
+        metadata: JSON data that is stored with the model. ``fit`` takes a dataset's ``columns``.
     """
 
     def __init__(
         self,
-        input_space: fem.FunctionSpace | int,
-        output_space: fem.FunctionSpace,
+        input_space: Spaces,
+        output_space: Spaces,
         regressor: Any = None,
         *,
-        bcs: Sequence[fem.DirichletBC] = (),
+        bcs: Sequence[Any] | Mapping[str, Any] = (),
         local_correction: bool = True,
+        comm: MPI.Comm | None = None,
     ) -> None:
         check_spaces(input_space, output_space)
-        self.input_space, self.output_space = input_space, output_space
+        self.input_space: Any = input_space
+        self.output_space: Any = output_space
         self.regressor = AutoRRFF() if regressor is None else regressor
-        self.bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else list(bcs or ())
+        bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
+        self.bcs = dict(bcs) if isinstance(bcs, Mapping) else list(bcs)
         self.local_correction = bool(local_correction)
-        check_conditions(self.bcs, output_space)
+        self.metadata: dict[str, Any] = {}
         if isinstance(regressor, type) or not hasattr(self.regressor, "fit"):
             raise InputError(
                 f"regressor must be an object with fit and predict, not {regressor!r}."
             )
-        self._comm = output_space.mesh.comm
+        self._recipe()  # Checks the options.
+        self._comm = side_comm(input_space, output_space, default=comm)
         self._cores = cores_per_rank(self._comm)
-        self._transfers = Transfers()
-        self._model: StoredModel | None = None
-        self._samplers: list[Sampler] = []
-        self._riesz: RieszMap | None = None
-        self._bases: dict[int, ReducedBasis] = {}
+        self._model: FittedModel | None = None
 
     def fit(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Self:
         """Fit to paired inputs and outputs, or to a ``Dataset``."""
@@ -96,24 +112,15 @@ class Surrogate:
             Sampler(self.output_space, self._comm, "output"),
         ]
         U, V = collect(samplers, inputs, outputs)
-        assert isinstance(V.layout, SpaceLayout)
         if self._comm.rank == 0:
             hint_at_idle_cores(self._cores)
-        targets = constrained(V.rows, V.layout, self.bcs)
         with blas_threads(self._cores):
-            pipeline = fit_pipeline(
-                U.rows, targets, (U.layout, V.layout), self.regressor, self.local_correction
-            )
-        pipeline.core.choices["boundary_conditions"] = len(self.bcs)
-        if not (pipeline.core.inputs.any() and pipeline.core.outputs.any()):
-            warnings.warn(
-                f"All {'outputs' if pipeline.core.inputs.any() else 'inputs'} are the same, so the "
-                "model predicts a constant. If one Function was reused for them, store copies.",
-                stacklevel=2,
-            )
-        self._adopt(
-            StoredModel(pipeline, U.layout, V.layout, self.regressor, self.local_correction)
-        )
+            model = fit_model(U, V, self._recipe())
+        _warn_of_poor_data(model)
+        self._adopt(model)
+        self.metadata.pop("columns", None)
+        if isinstance(inputs, Dataset) and "columns" in inputs.metadata:
+            self.metadata["columns"] = inputs.metadata["columns"]
         return self
 
     def update(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Self:
@@ -126,41 +133,50 @@ class Surrogate:
         U, V = (s.block(slice(None)) for s in collect(self._samplers, inputs, outputs))
         if len(U):
             with blas_threads(self._cores):
-                self._adopt(
-                    model._replace(pipeline=with_samples(model.pipeline, U, V, model.regressor))
-                )
+                self._adopt(model.with_samples(U, V, self.regressor))
         return self
 
+    @overload
     def predict(
-        self, inputs: Any, out: Any = None, *, space: fem.FunctionSpace | None = None
-    ) -> Any:
-        """Predict a Function from one input, or a list from many.
+        self, inputs: Given | Mapping[str, Given], out: Any = None, *, space: Any = None
+    ) -> Sample: ...
+
+    @overload
+    def predict(
+        self, inputs: Iterable[Any], out: Sequence[Any] | None = None, *, space: Any = None
+    ) -> list[Sample]: ...
+
+    def predict(self, inputs: Any, out: Any = None, *, space: Any = None) -> Any:
+        """Predict an output from one input, or a list from many.
 
         Args:
             inputs: One input, or an iterable of them.
             out: A Function to write into, or a list of them. It may be in another space.
-            space: Interpolate the result into this space.
+            space: Interpolate the result into this space. For several outputs, this and ``out``
+                have their structure, and may leave parts out.
 
         Warns:
             ExtrapolationWarning: If an input is far from the training data.
         """
-        self._fitted()
+        model = self._fitted()
         single = self._samplers[0].is_single(inputs)
         if single:
             inputs, out = [inputs], None if out is None else [out]
-        with shared_errors(self._comm if out is not None or space is not None else None):
-            _check_targets(inputs, out, space)
-        results: list[fem.Function] = []
+        if out is not None or space is not None:
+            with shared_errors(self._comm):
+                check_targets(model.outputs, inputs, out, space)
+        results: list[Sample] = []
         with blas_threads(self._cores):
-            for _, P in self._predictions(inputs, numbered=not single):
-                for row in P:
-                    results.append(self._recover(row, out[len(results)] if out else None, space))
+            for batch in self._batches(inputs, numbered=not single):
+                for rows in model.rows_of(batch):
+                    results.append(self._recover(rows, out[len(results)] if out else None, space))
         return results[0] if single else results
 
     def predictions(self, inputs: Iterable[Any]) -> Iterator[Any]:
         """As ``predict`` for many inputs, but one at a time, so that they are never all held."""
-        for _, P in self._predictions(inputs):
-            yield from map(self._recover, P)
+        model = self._fitted()
+        for batch in self._batches(inputs):
+            yield from map(self._recover, model.rows_of(batch))
 
     def uncertainty(self, input: Any, confidence: float = 0.9) -> Uncertainty:
         """Predict, with a pointwise deviation and a conformal bound on the relative L2 error.
@@ -168,103 +184,101 @@ class Surrogate:
         The bound holds for the share ``confidence`` of inputs that are drawn as the training
         inputs were. It is infinite if too few samples were held out to tell.
         """
-        pipeline, _, outputs = self._fitted()[:3]
-        calibration = pipeline.core.calibration
+        model, stds, bounds = self._fitted(), [], []
         with blas_threads(self._cores):
-            ((Z, P),) = self._predictions([input], numbered=False)
-            difficulty = on_root(self._comm, lambda: calibration.difficulty(Z))
-            (bound,) = calibration.bounds(difficulty, outputs.inner.norms(P), confidence)
-        std = outputs.pointwise.function(difficulty[0] * pipeline.decoder.error)
-        std.name = "std"
-        return Uncertainty(self._recover(P[0]), std, float(bound))
+            (batch,) = self._batches([input], numbered=False)
+            for head, predicted in zip(model.heads, batch, strict=True):
+                std, bound = head.uncertainty(predicted, confidence)
+                stds.append(std)
+                bounds.append(bound)
+        (rows,), join = model.rows_of(batch), model.outputs.structure.join
+        return Uncertainty(self._recover(rows), self._recover.deviations(stds), join(bounds))
 
-    def errors(
-        self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None
-    ) -> np.ndarray:
-        """The relative L2 error of the prediction for each pair."""
-        inner = self._fitted().outputs.inner
+    def errors(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Any:
+        """The relative L2 error of the prediction for each pair: one array for each output part."""
+        model = self._fitted()
         U, V = collect(self._samplers, inputs, outputs)
-        misses, sizes, done = np.empty(len(V)), np.empty(len(V)), 0
+        errors, done = np.empty((len(model.heads), len(V))), 0
         with blas_threads(self._cores):
-            for _, P in self._predictions(U):
-                rows = slice(done, done := done + len(P))
-                true = V.block(rows)
-                misses[rows], sizes[rows] = inner.norms(P - true), inner.norms(true)
-        return error_ratios(misses, sizes)
+            for batch in self._batches(U):
+                rows = slice(done, done := done + len(batch[0].values))
+                errors[:, rows] = model.errors(batch, V.block(rows))
+        return model.outputs.structure.join(errors)
 
     def propose(self, candidates: Iterable[Any], count: int = 1) -> list[int]:
         """The indices of the candidates that the model is least sure of, the least sure first.
 
-        Each is chosen as if those before it were solved, so that they are not all alike.
+        Each is chosen as if those before it were solved, so that they are not all alike. Several
+        outputs take turns to choose.
         """
-        pipeline = self._fitted().pipeline
+        model = self._fitted()
         require_number("count", count, whole=True)
         with blas_threads(self._cores):
-            parts = [pipeline.encode(U)[0] for U in row_batches(self._samplers[0], candidates, 64)]
-            if count > (total := sum(map(len, parts))):
+            batches = [model.encode(U) for U in row_batches(self._samplers[0], candidates, 64)]
+            if count > (total := sum(len(batch[0]) for batch in batches)):
                 raise InputError(f"Cannot propose {count} of {total} candidates.")
-            return on_root(self._comm, lambda: pipeline.least_known(np.vstack(parts), count))
+            return model.least_known([np.vstack(Z) for Z in zip(*batches, strict=True)], count)
 
-    def jvp(self, input: Any, direction: Any) -> fem.Function:
-        """The derivative of ``predict`` at ``input`` along ``direction``."""
-        pipeline = self._fitted().pipeline
+    def jvp(self, input: Any, direction: Any) -> Sample:
+        """The derivative of ``predict`` at ``input`` along ``direction``. Categories stay."""
+        model = self._fitted()
         u, du = (self._samplers[0].read(value) for value in (input, direction))
         with blas_threads(self._cores):
-            return self._recover(pipeline.jvp(u, du))
+            return self._recover(model.jvp(u, du))
+
+    @overload
+    def vjp(
+        self, input: np.ndarray | float, weight: Any, *, inner: Literal["L2", "dofs"] = "L2"
+    ) -> np.ndarray: ...
+
+    @overload
+    def vjp(self, input: Any, weight: Any, *, inner: Literal["L2", "dofs"] = "L2") -> Sample: ...
 
     def vjp(self, input: Any, weight: Any, *, inner: Literal["L2", "dofs"] = "L2") -> Any:
         """The adjoint product: g with ``(g, du) = (weight, jvp(input, du))`` for all ``du``.
 
-        So g is the gradient of ``(weight, predict(input))``. It is a Function in the input space,
-        or an array for parameters. For complex values the identity holds in its real part.
+        So g is the gradient of ``(weight, predict(input))``, with the structure of the input. The
+        products are summed over parts. For complex values the identity holds in its real part.
 
         Args:
             input: Where to differentiate.
-            weight: A Function in the output space.
+            weight: A sample of the output. Parts that are left out, or ``None``, count as zero.
             inner: Both inner products: L2, or the plain dot product of DOF vectors.
         """
-        pipeline, inputs, outputs = self._fitted()[:3]
+        model = self._fitted()
         if inner not in ("L2", "dofs"):
             raise InputError(f"inner must be 'L2' or 'dofs', not {inner!r}.")
-        if inner == "dofs" and not (outputs.nodal and getattr(inputs, "nodal", True)):
-            raise InputError("inner='dofs' needs Lagrange or DG spaces. Use inner='L2'.")
-        u, w = self._samplers[0].read(input), self._samplers[1].read(weight)
+        u, weights = self._samplers[0].read(input), self._samplers[1].read_some(weight, "weight")
         with blas_threads(self._cores):
-            gradient = pipeline.vjp(u, outputs.inner.weigh(w[None])[0] if inner == "L2" else w)
-        if inner == "dofs" or not isinstance(inputs, SpaceLayout):
-            return inputs.function(gradient)
-        self._riesz = self._riesz or RieszMap(inputs)
-        return self._riesz(gradient)
+            return self._adjoint(model, u, weights, in_l2=inner == "L2")
 
-    def basis(self, rank: int = 100) -> ReducedBasis:
-        """Up to ``rank`` leading output modes, for ``warm_solve`` and ``galerkin_solve``."""
-        pipeline, _, outputs = self._fitted()[:3]
+    def basis(self, rank: int = 100) -> Any:
+        """Up to ``rank`` leading output modes, for ``warm_solve`` and ``galerkin_solve``.
+
+        Several outputs give one basis each, and numbers give ``None``.
+        """
+        model = self._fitted()
         require_number("rank", rank, whole=True)
         if rank not in self._bases:
-            modes, dofmap = pipeline.decoder.modes[:rank], self.output_space.dofmap
-            vectors = np.empty(
-                (len(modes), dofmap.index_map.size_local * dofmap.index_map_bs), outputs.dtype
-            )
-            for vector, mode in zip(vectors, modes, strict=True):
-                vector[:] = outputs.function(mode).x.array[: len(vector)]
-            self._bases = {rank: ReducedBasis(self.output_space, vectors)}
-        return self._bases[rank]
+            self._bases = {rank: [_basis(head, rank) for head in model.heads]}
+        return model.outputs.structure.join(self._bases[rank])
 
     @property
     def info(self) -> dict[str, Any]:
         """What the fit chose, and its held-out error. For reading: the keys may change."""
-        return self._fitted().pipeline.core.summary()
+        model = self._fitted()
+        return joined_summary(model.outputs.structure, [head.pipeline.core for head in model.heads])
 
     def save(self, path: PathLike) -> None:
         """Write the model with its meshes and spaces to one HDF5 file, atomically."""
-        write_model(path, self._fitted())
+        write_model(path, self._stored())
 
     @classmethod
     def load(
         cls,
         path: PathLike,
-        input_space: fem.FunctionSpace | int | None = None,
-        output_space: fem.FunctionSpace | None = None,
+        input_space: Spaces | None = None,
+        output_space: Spaces | None = None,
         *,
         comm: MPI.Comm | None = None,
     ) -> Self:
@@ -273,39 +287,94 @@ class Surrogate:
         Spaces that are given must have the file's geometry and element, in any numbering. The
         others are rebuilt on ``comm``, by default ``COMM_WORLD``.
         """
-        model = read_model(path, (input_space, output_space), comm)
-        spaces = model.inputs.space, model.outputs.space
-        surrogate = cls(*spaces, model.regressor, local_correction=model.local_correction)
-        surrogate._adopt(model)
+        surrogate = cls.__new__(cls)
+        surrogate._restore(read_model(path, (input_space, output_space), comm))
         return surrogate
 
-    def _adopt(self, model: StoredModel) -> None:
-        if self._model is None or self._model[1:3] != model[1:3]:
-            self._riesz = None
+    def __copy__(self) -> Self:
+        twin = type(self).__new__(type(self))
+        vars(twin).update(vars(self), metadata=dict(self.metadata))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """What was fitted never changes, so the copy shares it, and the spaces."""
+        twin = copy.copy(self)
+        twin.regressor, twin.metadata = copy.deepcopy((self.regressor, self.metadata), memo)
+        twin.bcs = copy.copy(self.bcs)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {"regressor": self.regressor, "metadata": self.metadata, "options": self._options()}
+        if self._model is None:
+            if self.bcs:
+                raise InputError("DirichletBCs cannot be pickled. Fit first, or leave out bcs.")
+            spaces = Dataset(self.input_space, self.output_space, [], [], comm=self._comm)
+            return state | {"file": file_bytes(spaces.save, self._comm, "Surrogate")}
+        # The cores are pickled themselves, since another library's regressor has no file format.
+        return state | {
+            "cores": [head.pipeline.core for head in self._model.heads],
+            "file": file_bytes(
+                lambda path: write_model(path, self._stored(), cores=False), self._comm, "Surrogate"
+            ),
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        with as_file(state["file"]) as path:
+            if "cores" in state:
+                self._restore(read_model(path, (None, None), MPI.COMM_SELF, state["cores"]))
+            else:
+                empty = Dataset.load(path, comm=MPI.COMM_SELF)
+                spaces = empty.input_space, empty.output_space
+                Surrogate.__init__(self, *spaces, comm=MPI.COMM_SELF, **state["options"])
+        self.regressor, self.metadata = state["regressor"], state["metadata"]
+
+    def _recipe(self) -> Recipe:
+        bcs = conditions_by_part(self.bcs, self.output_space)
+        return Recipe(self.regressor, self.local_correction, bcs)
+
+    def _options(self) -> dict[str, Any]:
+        return {"local_correction": self.local_correction}
+
+    def _stored(self) -> StoredModel:
+        return StoredModel(self._fitted(), self.regressor, self._options(), self.metadata)
+
+    def _restore(self, stored: StoredModel) -> None:
+        model = stored.model
+        spaces = model.inputs.layout.space, model.outputs.space
+        Surrogate.__init__(
+            self, *spaces, stored.regressor, comm=model.outputs.comm, **stored.options
+        )
+        self.metadata = stored.metadata
+        self._adopt(model)
+
+    def _adopt(self, model: FittedModel) -> None:
+        if self._model is None or self._model.outputs is not model.outputs:
             self._samplers = [
-                Sampler(self.input_space, self._comm, "input", model.inputs),
+                Sampler(self.input_space, self._comm, "input", model.inputs.layout),
                 Sampler(self.output_space, self._comm, "output", model.outputs),
             ]
-        self._model, self._bases = model, {}
+            self._recover = Recovery(model.outputs)
+            self._adjoint = Adjoint(as_parts(model.inputs.layout), model.outputs)
+        self._model = model
+        self._bases: dict[int, list[ReducedBasis | None]] = {}
 
-    def _fitted(self) -> StoredModel:
+    def _fitted(self) -> FittedModel:
         if self._model is None:
             raise NotFittedError("This Surrogate is not fitted. Call fit first, or Surrogate.load.")
         return self._model
 
-    def _predictions(
-        self, inputs: Any, numbered: bool = True
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """Input coordinates and predicted vectors, a batch at a time."""
-        pipeline, layout, outputs = self._fitted()[:3]
-        size = int(np.clip((1 << 21) * self._comm.size // max(layout.size, outputs.size), 1, 128))
+    def _batches(self, inputs: Any, numbered: bool = True) -> Iterator[list[Predicted]]:
+        """Each part's predictions, a batch at a time."""
+        model = self._fitted()
+        longest = max(model.inputs.size, model.outputs.size)
+        size = min(max((1 << 21) * self._comm.size // longest, 1), 128)
         novel: list[int] = []
         done = 0
         for U in row_batches(self._samplers[0], inputs, size, numbered):
-            Z, energies = pipeline.encode(U)
-            novel += (done + np.flatnonzero(pipeline.core.novelty(Z, energies) > 1)).tolist()
+            batch = model.predict(U)
+            novel += (done + np.flatnonzero(sum(part.novel for part in batch))).tolist()
             done += len(U)
-            yield Z, pipeline.predict(U, Z)
+            yield batch
         if novel:
             which = f"{len(novel)} of {done} inputs, first sample {novel[0]}," if numbered else ""
             warnings.warn(
@@ -315,29 +384,24 @@ class Surrogate:
                 stacklevel=3,
             )
 
-    def _recover(
-        self,
-        row: np.ndarray,
-        out: fem.Function | None = None,
-        space: fem.FunctionSpace | None = None,
-    ) -> fem.Function:
-        outputs = self._fitted().outputs
-        space = space if out is None else out.function_space
-        if out is not None and outputs.is_complex and out.x.array.dtype.kind != "c":
-            raise InputError("The prediction is complex, but out is real.")
-        if space is None or same_space(space, self.output_space):
-            return outputs.function(row, out)
-        return self._transfers(outputs.function(row), space, out)
+
+def _warn_of_poor_data(model: FittedModel) -> None:
+    for head, title in zip(model.heads, model.outputs.structure.titles("outputs"), strict=True):
+        core = head.pipeline.core
+        if not (core.inputs.any() and core.outputs.any()):
+            warnings.warn(
+                f"All {title if core.inputs.any() else 'inputs'} are the same, so the model "
+                "predicts a constant. If one Function was reused for them, store copies.",
+                stacklevel=3,
+            )
 
 
-def _check_targets(inputs: Any, out: Any, space: Any) -> None:
-    if space is not None and not isinstance(space, fem.FunctionSpace):
-        raise InputError(f"space must be a FunctionSpace, not {type(space).__name__}.")
-    if out is None:
-        return
-    if not (isinstance(out, Sequence) and all(isinstance(f, fem.Function) for f in out)):
-        raise InputError("out must be a Function for one input, and a list of them for many.")
-    if not hasattr(inputs, "__len__") or len(inputs) != len(out):
-        raise InputError(f"out has {len(out)} Functions, so the inputs must be a list of as many.")
-    if space is not None and not all(same_space(f.function_space, space) for f in out):
-        raise InputError("out is not in the given space. Pass one of the two.")
+def _basis(head: Head, rank: int) -> ReducedBasis | None:
+    layout = head.side.layout
+    if not isinstance(layout, SpaceLayout):
+        return None
+    modes = head.pipeline.decoder.modes[:rank]
+    vectors = np.empty((len(modes), owned_size(layout.space)), layout.dtype)
+    for vector, mode in zip(vectors, modes, strict=True):
+        vector[:] = layout.function(mode).x.array[: len(vector)]
+    return ReducedBasis(layout.space, vectors)

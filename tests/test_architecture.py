@@ -19,7 +19,7 @@ ORDER = """
     fem.spaces
     fem.transfer
     fem.shapes fem.time
-    fem.solving
+    fem.solving fem.model
     fem.reduced
     io.files
     io.meshes io.tables io.storage

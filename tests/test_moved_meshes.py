@@ -2,13 +2,15 @@
 
 import xml.etree.ElementTree as ET
 
+from mpi4py import MPI
+
 import h5py
 import numpy as np
 import pytest
 from dolfinx import fem, mesh
 
 import rrff_fenicsx as rf
-from maps import distance, wave
+from maps import check_derivatives, distance, fitted, pairs, wave
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.io.results.writing import write_results
 
@@ -62,3 +64,49 @@ def test_each_step_of_a_series_has_its_geometry(comm, shared_tmp):
             np.testing.assert_allclose(values, x.sum(axis=1), atol=1e-12)
     with pytest.raises(rf.InputError, match="mesh moves"):
         write_results(shared_tmp / "a.npz", (wave(strip.stretched(s), 1, 1) for s in (1, 2)))
+
+
+@pytest.mark.parametrize("element", [("P", 2), ("RT", 1)])
+def test_a_sample_in_the_own_space_keeps_its_dofs(comm, shared_tmp, element):
+    strip = Strip(comm, element)
+    V = strip.space
+    u = wave(V, 1, 2)
+    data = rf.Dataset(1, V, [1, 2, 3], (strip.stretched(length) and u for length in (2, 3, 4)))
+    data.save(shared_tmp / "data.h5")
+    loaded = rf.Dataset.load(shared_tmp / "data.h5", 1, V)
+    assert max(distance(v, u) for v in [*data.outputs, *loaded.outputs]) < 1e-12
+    rebuilt = rf.Dataset.load(shared_tmp / "data.h5", comm=MPI.COMM_SELF)
+    assert distance(rebuilt.outputs[2], wave(rebuilt.output_space, 1, 2)) < 1e-3
+
+
+def test_a_model_outlives_a_move(comm, shared_tmp):
+    strip, other, file = Strip(comm), Strip(comm, n=3).space, shared_tmp / "model.h5"
+    V = strip.space
+    surrogate, (inputs, outputs) = fitted(V, V), pairs(V, V, 2, seed=1)
+    expected, errors = surrogate.predict(inputs[0]), surrogate.errors(inputs, outputs)
+    surrogate.predict(inputs[0], space=other)
+    surrogate.vjp(inputs[0], outputs[0])
+
+    V.mesh.geometry.x[:, 0] *= 1 + V.mesh.geometry.x[:, 0]
+    assert distance(surrogate.predict(inputs[0]), expected) == 0
+    assert surrogate.errors(inputs, outputs) == pytest.approx(errors)
+    there = rf.Dataset(1, other, [0], [expected]).outputs[0]
+    assert distance(surrogate.predict(inputs[0], space=other), there) < 1e-12
+    check_derivatives(surrogate, *inputs, outputs[0])
+
+    surrogate.save(file)
+    assert distance(rf.Surrogate.load(file, V, V).predict(inputs[0]), expected) < 1e-9
+    strip.stretched(3)
+    with pytest.raises(rf.InputError, match="geometry differs"):
+        rf.Surrogate.load(file, V, V)
+    strip.stretched(1)
+    assert distance(rf.Surrogate.load(file, V, V).predict(inputs[0]), expected) < 1e-9
+    assert distance(rf.Surrogate.load(file).predict(inputs[0], space=V), expected) < 1e-9
+
+
+def test_a_turn_that_maps_the_mesh_onto_itself(comm, shared_tmp):
+    V = Strip(comm).space
+    data = rf.Dataset(1, V, [0], [u := wave(V, 1, 2)])
+    V.mesh.geometry.x[:, :2] = 1 - V.mesh.geometry.x[:, :2]
+    data.save(shared_tmp / "data.h5")
+    assert distance(rf.Dataset.load(shared_tmp / "data.h5", 1, V).outputs[0], u) == 0

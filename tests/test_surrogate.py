@@ -4,6 +4,7 @@ import basix.ufl
 import dolfinx
 import numpy as np
 import pytest
+import ufl
 from dolfinx import fem, mesh
 from sklearn.linear_model import Ridge
 
@@ -288,3 +289,26 @@ class TestEveryRankGetsTheError:
         with pytest.raises(MemoryError, match="needs about"):
             model.fit(*pairs(V, V, 9))
         assert distance(model.predict(wave(V, 1, 1)), expected) == 0
+
+
+@pytest.mark.complex
+def test_adjoint_on_a_single_precision_mesh(comm):
+    V = fem.functionspace(mesh.create_unit_square(comm, 4, 4, dtype=np.float32), ("P", 1, (2,)))
+    surrogate, ((u, du), (w, _)) = fitted(V, V), pairs(V, V, 2, seed=1)
+    products = [
+        comm.allreduce(fem.assemble_scalar(fem.form(ufl.inner(a, b) * ufl.dx, dtype=a.dtype)))
+        for a, b in ((surrogate.vjp(u, w), du), (w, surrogate.jvp(u, du)))
+    ]
+    assert products[0] == pytest.approx(products[1], rel=1e-4)
+
+
+def test_unsupported_spaces_are_refused_at_once():
+    prisms = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, mesh.CellType.prism)
+    with pytest.raises(rf.InputError, match="prism cells"):
+        rf.Surrogate(2, fem.functionspace(prisms, ("P", 1)))
+    cube = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1)
+    cube.topology.create_connectivity(2, 3)
+    surface = mesh.create_submesh(cube, 2, mesh.exterior_facet_indices(cube.topology))[0]
+    for family in ("RT", "N1curl"):
+        with pytest.raises(rf.InputError, match=r"Raviart-Thomas, Nedelec .* on a surface"):
+            rf.Surrogate(fem.functionspace(surface, (family, 1)), 1)

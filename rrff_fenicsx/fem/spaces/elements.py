@@ -35,14 +35,19 @@ def carrier(element: Element, value_shape: tuple[int, ...]) -> Element:
     )
 
 
-def require_supported(element: Element) -> None:
+def require_supported(element: Element, on_surface: bool) -> None:
     if element.is_mixed:
         for part in element.sub_elements:
-            require_supported(part)
+            require_supported(part, on_surface)
     elif element.is_quadrature or scalar_part(element).is_quadrature or is_global_constant(element):
         raise InputError(
             "Quadrature and real elements have no values between their points. Use a DG space, "
             "or a number of parameters."
+        )
+    elif on_surface and scalar_part(element).map_type != basix.MapType.identity:
+        raise InputError(
+            "Raviart-Thomas, Nedelec and other Piola-mapped elements are not supported on a "
+            "surface or a curve in space. Interpolate into a vector DG space, and use that."
         )
 
 

@@ -11,6 +11,7 @@ from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import stored_components
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.elements import carrier, is_nodal, scalar_part
 from rrff_fenicsx.fem.spaces.nodes import Nodes
 
@@ -19,7 +20,8 @@ class Field:
     """The sub-space of ``space`` that ``path`` leads to; all of it, if it is not mixed.
 
     The DOFs of Raviart-Thomas, Nedelec and other such elements depend on how edges are oriented,
-    which changes with the partition. Their values are taken in a DG space that contains them.
+    which changes with the partition. Their values are taken in a DG space that contains them,
+    with the mesh at ``placement``, so that the same DOFs give the same values wherever it moves.
 
     Attributes:
         element: The nodal element.
@@ -29,15 +31,17 @@ class Field:
         weights: Each component's weight in a norm: 2 for the mirrored ones of a symmetric tensor.
     """
 
-    def __init__(self, space: fem.FunctionSpace, path: tuple[int, ...]) -> None:
-        self._path = path
+    def __init__(
+        self, space: fem.FunctionSpace, path: tuple[int, ...], placement: Placement
+    ) -> None:
+        self._path, self._placement = path, placement
         holder = functools.reduce(lambda parent, i: parent.sub(i), path, space)
         self.element = holder.ufl_element()
         self.nodal = is_nodal(self.element)
         if not self.nodal:
             self.element = carrier(self.element, tuple(holder.value_shape))
             holder = self._carrier_space = fem.functionspace(space.mesh, self.element)
-        self.nodes = Nodes(space.mesh, scalar_part(self.element))
+        self.nodes = Nodes(placement, scalar_part(self.element))
         self.components = self.element.block_size
         self.weights = np.ones(self.components)
         if self.element.is_symmetric:
@@ -55,7 +59,8 @@ class Field:
         """The owned values, node by node. Collective unless the field is nodal."""
         if not self.nodal:
             function.x.scatter_forward()
-            function = self._carried(function)
+            with self._placement.restored():
+                function = self._carried(function)
         return function.x.array[self._dofs]
 
     def write(self, values: np.ndarray, function: fem.Function) -> None:
@@ -66,9 +71,10 @@ class Field:
         wanted = fem.Function(self._carrier_space, dtype=function.dtype)
         wanted.x.array[self._dofs] = values
         wanted.x.scatter_forward()
-        self._part(function).interpolate(wanted)
-        if not _is_affine(function.function_space):
-            self._refine(function, wanted)
+        with self._placement.restored():
+            self._part(function).interpolate(wanted)
+            if not _is_affine(function.function_space):
+                self._refine(function, wanted)
 
     def _refine(self, function: fem.Function, wanted: fem.Function) -> None:
         """On bent cells the DG space only nearly contains the field. Iterating closes the gap."""

@@ -11,12 +11,17 @@ from mpi4py import MPI
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy.sparse as sp
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.spaces.elements import require_supported
 from rrff_fenicsx.fem.spaces.field import Field, field_paths
+from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
+from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, parts_of, side_comm
 from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
@@ -25,16 +30,20 @@ from rrff_fenicsx.regression.reduction.pod import InnerProduct
 class SpaceLayout:
     """This rank's values of a Function: field by field, node by node. All calls are collective.
 
-    A complex value is a pair of real ones.
+    A complex value is a pair of real ones. The order, the norms and the nodes are those of the mesh
+    at ``placement``, by default where it is now, and no later move changes them.
 
     Attributes:
         size: The length of a vector on all ranks together.
         local_size: Its length on this rank.
     """
 
-    def __init__(self, space: fem.FunctionSpace, is_complex: bool) -> None:
+    def __init__(
+        self, space: fem.FunctionSpace, is_complex: bool, placement: Placement | None = None
+    ) -> None:
+        self.placement = placement or Placement(space.mesh)
         self.space, self.is_complex, self.comm = space, is_complex, space.mesh.comm
-        self.fields = [Field(space, path) for path in field_paths(space)]
+        self.fields = [Field(space, path, self.placement) for path in field_paths(space)]
         self._blanks = Blanks(space)
         self.nodal = all(field.nodal for field in self.fields)
         self._widths = [field.components * (1 + is_complex) for field in self.fields]
@@ -95,7 +104,24 @@ class SpaceLayout:
     @cached_property
     def inner(self) -> InnerProduct:
         """The L2 inner product."""
-        masses = [DistributedMatrix(f.nodes.mass, f.nodes.count, self.comm) for f in self.fields]
+        return self._product([field.nodes.mass for field in self.fields])
+
+    @cached_property
+    def gradient(self) -> InnerProduct:
+        """The L2 inner product of gradients, which are taken cell by cell."""
+        return self._product([field.nodes.stiffness for field in self.fields])
+
+    @cached_property
+    def h1(self) -> InnerProduct:
+        """The sum of those two."""
+        return self._product([mass + stiffness for mass, stiffness in self.matrices()])
+
+    def matrices(self) -> list[tuple[sp.csr_array, sp.csr_array]]:
+        """Each field's mass and stiffness matrix: the owned rows, with global columns."""
+        return [(field.nodes.mass, field.nodes.stiffness) for field in self.fields]
+
+    def _product(self, matrices: list[sp.csr_array]) -> InnerProduct:
+        masses = [DistributedMatrix(rows, rows.shape[0], self.comm) for rows in matrices]
 
         def weigh(rows: np.ndarray) -> np.ndarray:
             weighed = np.empty(rows.shape)
@@ -128,53 +154,57 @@ class SpaceLayout:
             return self
         elements = [field.element for field in self.fields]
         element = elements[0] if len(elements) == 1 else basix.ufl.mixed_element(elements)
-        return SpaceLayout(fem.functionspace(self.space.mesh, element), self.is_complex)
+        return SpaceLayout(
+            fem.functionspace(self.space.mesh, element), self.is_complex, self.placement
+        )
 
 
-class ParameterLayout:
-    """A few real numbers, which every rank holds."""
-
-    is_complex = False
-
-    def __init__(self, count: int, comm: MPI.Comm) -> None:
-        self.space = self.size = self.local_size = int(count)
-        self.comm, self.columns = comm, np.arange(count)
-        self.inner = InnerProduct(count)
-        self.clouds: list[Cloud] = []
-
-    def function(self, row: np.ndarray) -> np.ndarray:
-        return np.array(row)
-
-    def gather(self, rows: np.ndarray) -> np.ndarray | None:
-        return rows if self.comm.rank == 0 else None
-
-
-Layout = SpaceLayout | ParameterLayout
+Layout = SpaceLayout | ParameterLayout | PartsLayout
 
 
 def check_spaces(input_space: Any, output_space: Any) -> None:
     """Raise unless these can be the two sides of a model or a dataset."""
-    counted = isinstance(input_space, numbers.Integral) and not isinstance(input_space, bool)
-    if counted and input_space < 1:
-        raise InputError(f"The number of parameters must be positive, not {input_space}.")
-    for side, space in [("output", output_space), ("input", input_space)][: 2 - counted]:
-        if not isinstance(space, fem.FunctionSpace):
-            allowed = " or a number of parameters" if side == "input" else ""
-            raise InputError(
-                f"The {side} space must be a FunctionSpace{allowed}, not {type(space).__name__}."
-            )
-        if len(space.component()):
-            raise InputError(f"The {side} space is a view of another. Use its collapse()[0].")
-        require_supported(space.ufl_element())
-    if not counted and not same_ranks(input_space.mesh.comm, output_space.mesh.comm):
-        raise InputError("The input and output meshes must be on the same communicator.")
+    for role, side in (("output", output_space), ("input", input_space)):
+        structure = Structure.of(side)
+        if not structure.names:
+            raise InputError(f"The {role} space has no parts.")
+        if structure.kind == "dict" and not all(isinstance(n, str) for n in structure.names):
+            raise InputError(f"The {role} parts' names must be strings, unlike {list(side)}.")
+        for title, part in zip(structure.titles(f"{role} space"), parts_of(side), strict=True):
+            _check_part(part, title)
+    comm = side_comm(input_space, output_space)
+    for part in [*parts_of(input_space), *parts_of(output_space)]:
+        if isinstance(part, fem.FunctionSpace) and not same_ranks(part.mesh.comm, comm):
+            raise InputError("The input and output meshes must be on the same communicator.")
+
+
+def _check_part(part: Any, title: str) -> None:
+    if isinstance(part, numbers.Integral) and not isinstance(part, bool):
+        if part < 1:
+            raise InputError(f"The number of parameters must be positive, not {part}.")
+        return
+    if not isinstance(part, fem.FunctionSpace):
+        raise InputError(
+            f"The {title} must be a FunctionSpace or a count of numbers, not "
+            f"{type(part).__name__}. Several go in one flat dict or list."
+        )
+    if len(part.component()):
+        raise InputError(f"The {title} is a view of another. Use its collapse()[0].")
+    if (cell := part.mesh.topology.cell_type.name) not in CELL_TYPES:
+        raise InputError(f"The {title} is on {cell} cells. Use one of {CELL_TYPES}.")
+    require_supported(part.ufl_element(), part.mesh.geometry.dim > part.mesh.topology.dim)
 
 
 def same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
     return first.Compare(second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def make_layout(space: Any, comm: MPI.Comm, is_complex: bool) -> Layout:
+def make_layout(space: Any, comm: MPI.Comm, is_complex: Any) -> Layout:
+    """With the meshes where they are now. ``is_complex`` is as the layout will have it."""
+    structure = Structure.of(space)
+    if structure.kind != "single":
+        pairs = zip(parts_of(space), is_complex, strict=True)
+        return PartsLayout(structure, [make_layout(p, comm, kind) for p, kind in pairs], comm)
     if isinstance(space, fem.FunctionSpace):
         return SpaceLayout(space, is_complex)
     return ParameterLayout(space, comm)

@@ -9,11 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
-from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import cell_nodes
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.elements import Element
 from rrff_fenicsx.parallel.collective import shared_errors, sum_over_ranks
 
@@ -26,20 +26,22 @@ class Nodes:
 
     A node's anchor is its position, pulled part of the way to the mean centre of its cells. Anchors
     are distinct even where nodes coincide, and no partition or renumbering moves them. They define
-    the order in files, and they identify a space.
+    the order in files, and they identify a space. All this holds for the mesh at ``placement``.
     """
 
-    def __init__(self, mesh: Mesh, element: Element) -> None:
+    def __init__(self, placement: Placement, element: Element) -> None:
+        self._placement, mesh = placement, placement.mesh
         self.space, self.comm = fem.functionspace(mesh, element), mesh.comm
         index_map, gdim = self.space.dofmap.index_map, mesh.geometry.dim
         self.count, self.total = index_map.size_local, index_map.size_global
-        self.points = self.space.tabulate_dof_coordinates()[: self.count, :gdim].astype(float)
+        with placement.restored():
+            self.points = self.space.tabulate_dof_coordinates()[: self.count, :gdim].astype(float)
 
         n_cells = mesh.topology.index_map(mesh.topology.dim).size_local
         cells = cell_nodes(mesh)[:n_cells]
         centres = np.ones((n_cells, gdim + 1))
         for axis in range(gdim):
-            centres[:, axis] = mesh.geometry.x[cells, axis].mean(axis=1, dtype=float)
+            centres[:, axis] = placement.x[cells, axis].mean(axis=1, dtype=float)
         sums = la.vector(index_map, gdim + 1, np.float64)
         table = sums.array.reshape(-1, gdim + 1)
         for nodes in self.space.dofmap.list[:n_cells].T:
@@ -72,13 +74,15 @@ class Nodes:
     def mass(self) -> sp.csr_array:
         """The owned rows of the mass matrix, with global column indices."""
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        form = fem.form(ufl.inner(u, v) * ufl.dx, dtype=self.space.mesh.geometry.x.dtype)
-        matrix = fem.assemble_matrix(form)
-        matrix.scatter_reverse()
-        starts = matrix.indptr[: self.count + 1].copy()
-        columns = matrix.index_map(1).local_to_global(matrix.indices[: starts[-1]].astype(np.int32))
-        values = matrix.data[: starts[-1]].astype(float)
-        return sp.csr_array((values, columns, starts), shape=(self.count, self.total))
+        return owned_rows(ufl.inner(u, v) * ufl.dx, self._placement)
+
+    @cached_property
+    def stiffness(self) -> sp.csr_array:
+        """Likewise for the gradient, which is taken cell by cell."""
+        if self.space.ufl_element().embedded_superdegree == 0:
+            return sp.csr_array((self.count, self.total))
+        u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        return owned_rows(ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx, self._placement)
 
     @cached_property
     def volumes(self) -> np.ndarray:
@@ -94,6 +98,20 @@ class Nodes:
                 ends = np.cumsum([len(part) for part in parts])
                 parts = np.split(places_of(np.vstack(parts)), ends[:-1])
         return self.comm.scatter(parts)
+
+
+def owned_rows(form: ufl.Form, placement: Placement) -> sp.csr_array:
+    """This rank's rows of a real matrix, with global columns, in double precision. Collective."""
+    compiled = fem.form(form, dtype=placement.x.dtype)
+    with placement.restored():
+        matrix = fem.assemble_matrix(compiled)
+    matrix.scatter_reverse()
+    rows, columns, block = matrix.index_map(0), matrix.index_map(1), matrix.block_size[0]
+    starts = matrix.indptr[: rows.size_local + 1].copy()
+    indices = columns.local_to_global(matrix.indices[: starts[-1]].astype(np.int32))
+    values = matrix.data.reshape(-1, block, block)[: starts[-1]].astype(float)
+    shape = rows.size_local * block, columns.size_global * block
+    return sp.bsr_array((values, indices, starts), shape=shape, blocksize=(block, block)).tocsr()
 
 
 def _sorted_places(anchors: np.ndarray) -> np.ndarray:

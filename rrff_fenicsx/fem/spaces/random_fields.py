@@ -31,6 +31,7 @@ class GaussianField:
     The Laplacian is that of the mesh's bounding box, scaled to a longest side of 1, with Neumann
     conditions. A sample is a series in its cosines without the constant one, summed exactly at
     the nodes. So one seed gives one field, whatever the mesh of that box and its partition.
+    If the mesh moves later, each node takes its values along.
 
     Args:
         space: A Lagrange or DG space. The components of a vector or tensor are independent.

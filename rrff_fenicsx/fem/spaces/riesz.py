@@ -5,11 +5,11 @@ from __future__ import annotations
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.petsc import assemble_matrix
 from petsc4py import PETSc
 
 from rrff_fenicsx.errors import ConvergenceError, InputError
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
+from rrff_fenicsx.fem.spaces.nodes import owned_rows
 
 
 class RieszMap:
@@ -25,8 +25,12 @@ class RieszMap:
                     "Use a Lagrange or DG input space."
                 )
             self._pointwise = RieszMap(layout.pointwise)
-        form = fem.form(ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx)
-        self._mass = assemble_matrix(form)
+        # Through SciPy, because PETSc assembles only on meshes of its own precision.
+        form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+        rows = owned_rows(form, layout.placement)
+        rows.sort_indices()
+        csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
+        self._mass = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=layout.comm)
         self._mass.assemble()
         self._solver = PETSc.KSP().create(space.mesh.comm)
         self._solver.setOperators(self._mass)

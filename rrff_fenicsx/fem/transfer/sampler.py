@@ -1,9 +1,9 @@
-"""The sampling map: whatever the user passes, as a checked vector of one space."""
+"""The sampling map: whatever the user passes, as a checked vector of one side."""
 
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sized
+from collections.abc import Mapping, Set, Sized
 from typing import Any
 
 from mpi4py import MPI
@@ -13,11 +13,13 @@ from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError, NonFiniteError
 from rrff_fenicsx.fem.compat import native
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.blanks import Blanks
-from rrff_fenicsx.fem.spaces.layout import Layout, ParameterLayout, make_layout, same_ranks
+from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout, same_ranks
+from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
+from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, as_parts, parts_of
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, interpolate_callable
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
-from rrff_fenicsx.parallel.memory import require_memory
 from rrff_fenicsx.regression.arrays.checks import as_numbers
 
 _CACHED_TRANSFERS = 8
@@ -46,150 +48,206 @@ class Transfers:
 
 
 def same_space(first: Any, second: Any) -> bool:
-    return first is second or (native(first) == native(second))
+    """Whether two sides have the very same parts."""
+    return first is second or (
+        Structure.of(first) == Structure.of(second)
+        and all(
+            native(a) == native(b) for a, b in zip(*map(parts_of, (first, second)), strict=True)
+        )
+    )
 
 
 class Sampler:
-    """Reads Functions on any mesh of the domain, callables, or parameters. Collective.
+    """Reads the samples of one side as rows, part by part. Collective.
 
     Args:
-        space: A function space, or a number of parameters.
+        space: A function space, a count of numbers, or a dict or list of those.
         comm: Its ranks.
         role: ``"input"`` or ``"output"``, for messages.
-        layout: If not given, the first sample decides whether it is complex.
+        layout: If not given, it has the meshes where they are now, and the first sample decides
+            which parts are complex.
     """
 
     def __init__(self, space: Any, comm: MPI.Comm, role: str, layout: Layout | None = None) -> None:
         self.space, self.comm, self._role, self._layout = space, comm, role, layout
-        self._transfers, self._blanks = Transfers(), Blanks(space)
+        self.structure = Structure.of(space)
+        self._titles = self.structure.titles(role)
+        known = [None] * len(self._titles) if layout is None else as_parts(layout).parts
+        self.readers = [
+            FieldReader(part, role, own)
+            if isinstance(part, fem.FunctionSpace)
+            else NumberReader(own or ParameterLayout(part, comm), role)
+            for part, own in zip(parts_of(space), known, strict=True)
+        ]
 
     @property
     def layout(self) -> Layout:
+        """Asked for before any sample is read, it is real."""
         if self._layout is None:
-            self._layout = make_layout(self.space, self.comm, False)
+            self._layout = self._joined([reader.layout for reader in self.readers])
         return self._layout
+
+    def layout_for(self, is_complex: Any) -> Layout:
+        """The layout with this ``is_complex``, and the meshes where this sampler found them."""
+        kinds = [is_complex] if self.structure.kind == "single" else is_complex
+        return self._joined([r.layout_for(k) for r, k in zip(self.readers, kinds, strict=True)])
 
     def accepts(self, layout: Layout) -> bool:
         """Whether vectors of another layout of this space can be used as they are."""
-        return self._layout is None or self._layout.is_complex == layout.is_complex
+        if self._layout is None or self._layout is layout:
+            return True
+        return all(r.accepts(p) for r, p in zip(self.readers, as_parts(layout).parts, strict=True))
 
     def is_single(self, value: Any) -> bool:
         """Whether ``value`` is one sample, not many."""
-        if isinstance(self.space, fem.FunctionSpace):
-            return callable(value) or isinstance(value, str) or not isinstance(value, Iterable)
-        if callable(value) or not np.iterable(value):
+        if self.structure.kind == "single":
+            return self.readers[0].is_single(value)
+        if callable(value) or not _is_many(value):
             return True
-        if not isinstance(value, Sized) or len(value) == 0 or np.iterable(next(iter(value))):
-            return False
-        return self.space > 1 or len(value) == 1
+        if isinstance(value, Mapping):
+            first = self.structure.names[0]
+            return first not in value or self.readers[0].is_single(value[first])
+        return (
+            self.structure.kind == "list"
+            and isinstance(value, list | tuple | np.ndarray)
+            and len(value) == len(self.readers)
+            and self.readers[0].is_single(value[0])
+        )
 
     def read(
         self, value: Any, index: int | None = None, row: np.ndarray | None = None
     ) -> np.ndarray:
         """This rank's values. ``index`` names the sample in messages."""
-        name = f"The {self._role}" if index is None else f"The {self._role} of sample {index}"
-        if not isinstance(self.space, fem.FunctionSpace):
-            values = self._parameters(value, name)
-            if row is not None:
-                row[:] = values
+        where = "" if index is None else f" of sample {index}"
+        if self.structure.kind == "single":
+            values = self.readers[0].read(value, f"The {self._role}{where}", row)
+            self._layout = self.readers[0].layout
             return values
+        with shared_errors(self.comm):
+            items = self.structure.split(value, f"The {self._role}{where}")
+        parts = zip(self.readers, items, self._titles, strict=True)
+        rows = [reader.read(item, f"The {title}{where}") for reader, item, title in parts]
+        return np.concatenate(rows, out=np.empty(self.layout.local_size) if row is None else row)
+
+    def read_some(self, value: Any, what: str) -> list[np.ndarray | None]:
+        """Each part's values, or ``None`` for one of several that is left out."""
+        with shared_errors(self.comm):
+            items = self.structure.split(value, f"The {what}", optional=value is not None)
+        missing = [item is None and len(items) > 1 for item in items]
+        require_same(self.comm, missing, f"the parts of the {what}")
+        parts = zip(self.readers, items, self.structure.titles(what), missing, strict=True)
+        return [None if gone else r.read(item, f"The {title}") for r, item, title, gone in parts]
+
+    def _joined(self, layouts: list[Any]) -> Layout:
+        if self.structure.kind == "single":
+            return layouts[0]
+        return PartsLayout(self.structure, layouts, self.comm)
+
+
+class NumberReader:
+    """Reads a row of numbers that is the same on all ranks. Collective."""
+
+    def __init__(self, layout: ParameterLayout, role: str) -> None:
+        self.layout, self._takes_text = layout, role == "input"
+
+    def layout_for(self, is_complex: bool) -> ParameterLayout:
+        return self.layout
+
+    def accepts(self, layout: ParameterLayout) -> bool:
+        return layout.labels.keys() <= self.layout.labels.keys()
+
+    def is_single(self, value: Any) -> bool:
+        if callable(value) or not _is_many(value):
+            return True
+        if not isinstance(value, Sized) or len(value) == 0 or _is_many(next(iter(value))):
+            return False
+        return self.layout.size > 1 or len(value) == 1
+
+    def read(self, value: Any, name: str, row: np.ndarray | None = None) -> np.ndarray:
+        count = self.layout.size
+        with shared_errors(self.layout.comm):
+            if callable(value):
+                raise InputError(f"{name} must be {count} numbers, not a function.")
+            values = np.atleast_1d(as_numbers(self._coded(value), name))
+            if values.shape != (count,):
+                raise InputError(f"{name} must be {count} numbers; its shape is {values.shape}.")
+            if not np.isfinite(values).all():
+                raise NonFiniteError(f"{name} has NaN or infinite values.")
+            if values.imag.any():
+                raise InputError(f"{name} is complex. Pass real and imaginary parts separately.")
+        require_same(self.layout.comm, values.tolist(), f"t{name[1:]}")
+        row = np.empty(count) if row is None else row
+        row[:] = values.real
+        return row
+
+    def _coded(self, value: Any) -> Any:
+        numeric = getattr(getattr(value, "dtype", None), "kind", "O") in "biufc"
+        if numeric or not self._takes_text or isinstance(value, Mapping | Set):
+            return value
+        return [self.layout.coded(entry) for entry in (value if _is_many(value) else [value])]
+
+
+class FieldReader:
+    """Reads Functions on any mesh of the domain, and callables. Collective.
+
+    A Function of the space itself keeps its DOF values, wherever the mesh has moved. Others are
+    interpolated with both meshes where they are now.
+    """
+
+    def __init__(self, space: fem.FunctionSpace, role: str, layout: SpaceLayout | None) -> None:
+        self._space, self._comm, self._role, self._layout = space, space.mesh.comm, role, layout
+        self._placement = Placement(space.mesh) if layout is None else layout.placement
+        self._transfers, self._blanks = Transfers(), Blanks(space)
+
+    @property
+    def layout(self) -> SpaceLayout:
+        self._layout = self._layout or self.layout_for(False)
+        return self._layout
+
+    def layout_for(self, is_complex: bool) -> SpaceLayout:
+        return SpaceLayout(self._space, is_complex, self._placement)
+
+    def accepts(self, layout: SpaceLayout) -> bool:
+        if self.layout.is_complex != layout.is_complex:
+            return False
+        return layout.nodal or layout.placement.same_as(self._placement)
+
+    def is_single(self, value: Any) -> bool:
+        return callable(value) or not _is_many(value)
+
+    def read(self, value: Any, name: str, row: np.ndarray | None = None) -> np.ndarray:
         function = self._function(value, name)
         is_complex = function.x.array.dtype.kind == "c"
-        if self._layout is None:
-            self._layout = make_layout(self.space, self.comm, is_complex)
-        layout = self._layout
-        assert not isinstance(layout, ParameterLayout)
+        layout = self._layout = self._layout or self.layout_for(is_complex)
         row = np.empty(layout.local_size) if row is None else row
         layout.read(function, row)
-        with shared_errors(self.comm):
+        with shared_errors(self._comm):
             if not np.isfinite(row).all():
                 raise NonFiniteError(f"{name} has NaN or infinite values.")
             if is_complex and not layout.is_complex and function.x.array.imag.any():
                 raise InputError(f"{name} is complex, but the training data began real.")
         return row
 
-    def _parameters(self, value: Any, name: str) -> np.ndarray:
-        with shared_errors(self.comm):
-            if callable(value):
-                raise InputError(f"{name} must be {self.space} numbers, not a function.")
-            values = np.atleast_1d(as_numbers(value, name))
-            if values.shape != (self.space,):
-                raise InputError(
-                    f"{name} must be {self.space} numbers; its shape is {values.shape}."
-                )
-            if not np.isfinite(values).all():
-                raise NonFiniteError(f"{name} has NaN or infinite values.")
-            if values.imag.any():
-                raise InputError(f"{name} is complex. Pass real and imaginary parts separately.")
-        require_same(self.comm, values.tolist(), name.lower())
-        return values.real.astype(float)
-
     def _function(self, value: Any, name: str) -> fem.Function:
         is_function = isinstance(value, fem.Function)
-        own = is_function and same_space(value.function_space, self.space)
-        if self.comm.size == 1 and own:
+        own = is_function and same_space(value.function_space, self._space)
+        if self._comm.size == 1 and own:
             return value
-        with shared_errors(self.comm):
+        with shared_errors(self._comm):
             if not callable(value):
                 raise InputError(
                     f"{name} must be a dolfinx Function or a callable, not {type(value).__name__}."
                 )
-            if is_function and not same_ranks(value.function_space.mesh.comm, self.comm):
+            if is_function and not same_ranks(value.function_space.mesh.comm, self._comm):
                 raise InputError(f"{name} is on a mesh with another communicator.")
-        require_same(self.comm, (is_function, own), f"the space of {name.lower()}")
+        require_same(self._comm, (is_function, own), f"the space of t{name[1:]}")
         try:
             if not is_function:
-                return interpolate_callable(value, self.space, self._blanks)
-            return value if own else self._transfers(value, self.space)
+                return interpolate_callable(value, self._space, self._blanks)
+            return value if own else self._transfers(value, self._space)
         except InputError as error:
             raise InputError(f"{name} does not fit the {self._role} space. {error}") from None
 
 
-def in_step(comm: MPI.Comm, **iterables: Any) -> Iterator[tuple]:
-    """Like ``zip``, but unequal lengths are one error on all ranks. Collective."""
-    with shared_errors(comm):
-        for name, iterable in iterables.items():
-            if callable(iterable) or isinstance(iterable, str) or not np.iterable(iterable):
-                raise InputError(f"{name} must be many samples, not a {type(iterable).__name__}.")
-        counts = {name: len(x) for name, x in iterables.items() if hasattr(x, "__len__")}
-        if len(set(counts.values())) > 1:
-            raise InputError(f"There are {' but '.join(f'{n} {x}' for x, n in counts.items())}.")
-    require_same(comm, counts, "the number of samples")
-    iterators, end, count = [iter(x) for x in iterables.values()], object(), 0
-    while True:
-        with shared_errors(comm):
-            items = tuple(next(iterator, end) for iterator in iterators)
-        ended = [name for name, item in zip(iterables, items, strict=True) if item is end]
-        require_same(comm, ended, "the number of samples")
-        if len(ended) == len(items):
-            return
-        if ended:
-            raise InputError(f"The {ended[0]} end after {count} samples, before the others do.")
-        count += 1
-        yield items
-
-
-class RowCollector:
-    """Reads samples one at a time into one array, without ever holding them twice. Collective."""
-
-    def __init__(self, sampler: Sampler, expected: int) -> None:
-        self._sampler, self._expected = sampler, expected
-        self._rows, self._count = np.empty((0, 0)), 0
-
-    def append(self, value: Any) -> None:
-        row = self._sampler.read(value, self._count)
-        if self._count == len(self._rows):
-            capacity = max(self._expected, self._count + self._count // 4 + 8)
-            with shared_errors(self._sampler.layout.comm):
-                require_memory(
-                    8 * (capacity - self._count) * len(row),
-                    f"Holding {capacity} samples of {len(row)} values on a rank",
-                    "Use more ranks on more machines, or fit from a dataset file.",
-                )
-            self._rows.resize((capacity, len(row)), refcheck=False)
-        self._rows[self._count] = row
-        self._count += 1
-
-    def rows(self) -> np.ndarray:
-        self._rows.resize((self._count, self._sampler.layout.local_size), refcheck=False)
-        return self._rows
+def _is_many(value: Any) -> bool:
+    return not isinstance(value, str) and np.iterable(value)

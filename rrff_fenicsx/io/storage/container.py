@@ -15,6 +15,7 @@ import numpy as np
 from rrff_fenicsx import __version__
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.layout import Layout
+from rrff_fenicsx.fem.spaces.parts import Joined
 from rrff_fenicsx.io.files.atomic import PathLike, draft_for, publish
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.files.paths import writing
@@ -23,7 +24,7 @@ from rrff_fenicsx.parallel.memory import require_memory
 from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _CHUNK_ENTRIES = 1 << 14
 
 
@@ -58,7 +59,7 @@ class Writer:
             if self.comm.rank == 0:
                 step(self._file)
 
-    def write_rows(self, name: str, rows: Snapshots, layout: Layout) -> None:
+    def write_rows(self, name: str, rows: Snapshots, layout: Layout | Joined) -> None:
         """Write distributed rows a few at a time, so that no rank holds them all."""
         self.run(lambda file: create_table(file, name, len(rows), layout.size))
         for block in blocks(len(rows), layout.size, 1 << 21):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
@@ -14,7 +14,7 @@ import numpy as np
 
 from rrff_fenicsx.fem.spaces.layout import Layout
 from rrff_fenicsx.io.storage.container import PathLike, Writer, damage_reported, read_rows, reading
-from rrff_fenicsx.io.storage.space_records import SIDES, attach, read_spaces, write_spaces
+from rrff_fenicsx.io.storage.space_records import SIDES, Attached, attach, read_spaces, write_spaces
 from rrff_fenicsx.io.storage.state import to_json
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
@@ -41,10 +41,21 @@ class StoredRows:
     def subset(self, rows: np.ndarray | slice) -> StoredRows:
         return replace(self, rows=self.rows[rows])
 
+    def part(self, columns: slice) -> StoredRows:
+        return replace(self, columns=self.columns[columns])
+
     def on(self, space: Any, comm: MPI.Comm) -> tuple[Layout, StoredRows]:
         """The same samples in another numbering of the same space. Collective."""
-        layout, columns = attach(self.table.file, self.side, space, comm)
-        return layout, replace(self, columns=columns)
+        side = attach(self.table.file, self.side, space, comm)
+        return side.layout, replace(self, columns=side.columns)
+
+
+class StoredDataset(NamedTuple):
+    layouts: tuple[Layout, Layout]
+    inputs: StoredRows
+    outputs: StoredRows
+    failed_inputs: StoredRows | None
+    metadata: dict[str, Any]
 
 
 def write_dataset(
@@ -52,32 +63,47 @@ def write_dataset(
     layouts: tuple[Layout, Layout],
     snapshots: tuple[Snapshots, Snapshots],
     metadata: dict[str, Any],
+    failed: Snapshots | None = None,
 ) -> None:
     """Collective."""
     with Writer(path, "dataset", layouts[1].comm) as writer:
-        write_header(writer, layouts, metadata)
+        write_header(writer, layouts, metadata, failed)
         for side, rows, layout in zip(SIDES, snapshots, layouts, strict=True):
             writer.write_rows(f"{side}s", rows, layout)
 
 
-def write_header(writer: Writer, layouts: tuple[Layout, Layout], metadata: dict[str, Any]) -> None:
+def write_header(
+    writer: Writer,
+    layouts: tuple[Layout, Layout],
+    metadata: dict[str, Any],
+    failed: Snapshots | None = None,
+) -> None:
+    """All but the samples. ``failed`` are this rank's columns of inputs that have no output."""
     write_spaces(writer, layouts)
+    if failed is not None and len(failed):
+        writer.write_rows("failed_inputs", failed, layouts[0])
     writer.run(lambda file: file.attrs.create("metadata", to_json(metadata)))
 
 
-def read_dataset(
-    path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None
-) -> tuple[list[tuple[Layout, StoredRows]], dict[str, Any]]:
-    """The two sides, and the metadata. Collective."""
-    attached = read_spaces(path, "dataset", spaces, comm)
-    comm = attached[1].layout.comm
-    with reading(path, "dataset", comm) as checked:
-        metadata = dict(json.loads(checked.attrs["metadata"]))
-        file, count = h5py.File(Path(path), "r"), len(checked["inputs"])
-        sides = []
-        for side, (layout, columns) in zip(SIDES, attached, strict=True):
-            table = file[f"{side}s"]
-            if table.shape != (count, layout.size) or table.dtype.kind != "f":
-                raise ValueError(f"its {side}s do not have the size of their space")
-            sides.append((layout, StoredRows(table, side, np.arange(count), columns)))
-    return sides, metadata
+def read_dataset(path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None) -> StoredDataset:
+    """Collective."""
+    inputs, outputs = read_spaces(path, "dataset", spaces, comm)
+    with reading(path, "dataset", outputs.layout.comm) as checked:
+        file = h5py.File(Path(path), "r")
+        if len(file["inputs"]) != len(file["outputs"]):
+            raise ValueError("its inputs and outputs differ in number")
+        return StoredDataset(
+            (inputs.layout, outputs.layout),
+            _stored_rows(file["inputs"], "input", inputs),
+            _stored_rows(file["outputs"], "output", outputs),
+            _stored_rows(file["failed_inputs"], "input", inputs)
+            if "failed_inputs" in file
+            else None,
+            dict(json.loads(checked.attrs["metadata"])),
+        )
+
+
+def _stored_rows(table: h5py.Dataset, side: str, attached: Attached) -> StoredRows:
+    if table.shape[1:] != (attached.layout.size,) or table.dtype.kind != "f":
+        raise ValueError(f"its {table.name[1:]} do not have the size of their space")
+    return StoredRows(table, side, np.arange(len(table)), attached.columns)

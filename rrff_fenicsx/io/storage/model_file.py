@@ -10,70 +10,99 @@ from mpi4py import MPI
 import h5py
 import numpy as np
 
-from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout
+from rrff_fenicsx.fem.model.fitted import FittedModel, Head
+from rrff_fenicsx.fem.model.learned import Learned
+from rrff_fenicsx.fem.spaces.parts import Structure, as_parts
 from rrff_fenicsx.io.storage.container import PathLike, Writer, damage_reported, read_rows, reading
-from rrff_fenicsx.io.storage.space_records import Attached, read_spaces, write_spaces
+from rrff_fenicsx.io.storage.space_records import read_spaces, write_spaces
 from rrff_fenicsx.io.storage.state import read_state, to_json, write_state
 from rrff_fenicsx.regression.methods.kernel_ridge import KernelRidge
 from rrff_fenicsx.regression.methods.rrff import RRFF
-from rrff_fenicsx.regression.pipeline.model import Decoder, Encoder, Pipeline
+from rrff_fenicsx.regression.pipeline.model import Core, Decoder, Encoder, Pipeline
 from rrff_fenicsx.regression.tuning.auto import AutoRRFF
 
 REGRESSORS: dict[str, type] = {"AutoRRFF": AutoRRFF, "RRFF": RRFF, "KernelRidge": KernelRidge}
 
 
 class StoredModel(NamedTuple):
-    pipeline: Pipeline
-    inputs: Layout
-    outputs: SpaceLayout
+    """A model, and what it takes to fit it again.
+
+    Attributes:
+        options: The keyword arguments of ``Surrogate`` that are JSON data.
+    """
+
+    model: FittedModel
     regressor: Any
-    local_correction: bool
+    options: dict[str, Any]
+    metadata: dict[str, Any]
 
 
-def write_model(path: PathLike, model: StoredModel) -> None:
-    """Collective."""
-    pipeline, inputs, outputs = model[:3]
-    pipeline.expansion("Saving")
-    name = next((n for n, kind in REGRESSORS.items() if isinstance(model.regressor, kind)), None)
-    recipe = {
+def write_model(path: PathLike, stored: StoredModel, *, cores: bool = True) -> None:
+    """Collective. Without ``cores``, the file lacks all that is the same on every rank."""
+    model = stored.model
+    for head in model.heads if cores else ():
+        head.pipeline.expansion("Saving")
+    name = next((n for n, kind in REGRESSORS.items() if isinstance(stored.regressor, kind)), None)
+    recipe = stored.options | {
         "regressor": name or "AutoRRFF",
-        "parameters": model.regressor.get_params() if name else {},
-        "local_correction": model.local_correction,
+        "parameters": stored.regressor.get_params() if name else {},
     }
-    with Writer(path, "model", outputs.comm) as writer:
-        write_spaces(writer, (inputs, outputs))
-        writer.run(lambda file: file.attrs.create("recipe", to_json(recipe)))
-        writer.run(lambda file: write_state(file, "core", pipeline.core))
-        for group, part, layout in (
-            ("encoder", pipeline.encoder, inputs),
-            ("decoder", pipeline.decoder, outputs),
-        ):
-            for field, values in vars(part).items():
-                writer.write_rows(f"{group}/{field}", np.atleast_2d(values), layout)
+    facts = {"recipe": recipe, "categories": model.inputs.categories, "metadata": stored.metadata}
+    with Writer(path, "model", model.outputs.comm) as writer:
+        write_spaces(writer, (model.inputs.layout, model.outputs))
+        writer.run(lambda file: file.attrs.update({key: to_json(facts[key]) for key in facts}))
+        for group, head in zip(head_groups(model.outputs.structure), model.heads, strict=True):
+            _write_head(writer, group, head, model.inputs, cores)
 
 
-def read_model(path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None) -> StoredModel:
-    """Collective."""
+def read_model(
+    path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None, cores: list[Core] | None = None
+) -> StoredModel:
+    """Collective. ``cores`` are for a file that was written without them."""
     inputs, outputs = read_spaces(path, "model", spaces, comm)
-    assert isinstance(outputs.layout, SpaceLayout)
-    with reading(path, "model", outputs.layout.comm) as file:
-        recipe = json.loads(file.attrs["recipe"])
-        regressor = REGRESSORS[recipe["regressor"]](**recipe["parameters"])
-        local_correction, core = bool(recipe["local_correction"]), read_state(file, "core")
-        encoder = Encoder(**_read_part(file["encoder"], inputs, "duals"))
-        decoder = Decoder(**_read_part(file["decoder"], outputs, "modes"))
-        # Arrays that do not fit together fail here, not in a later prediction.
-        decoder(core.model.predict(np.zeros((1, len(encoder.duals)))))
+    layouts, found = as_parts(outputs.layout), []
+    with reading(path, "model", layouts.comm) as file:
+        options = json.loads(file.attrs["recipe"])
+        regressor = REGRESSORS[options.pop("regressor")](**options.pop("parameters"))
+        metadata = dict(json.loads(file.attrs.get("metadata", "{}")))
+        seen = Learned(inputs.layout, "input", json.loads(file.attrs.get("categories", "null")))
+        for i, name in enumerate(head_groups(layouts.structure)):
+            group, side = file[name], Learned(layouts.parts[i], "output")
+            core = read_state(group, "core") if cores is None else cores[i]
+            encoder = Encoder(**_read_tables(group["encoder"], seen, inputs.parts, "duals"))
+            decoder = Decoder(**_read_tables(group["decoder"], side, [outputs.parts[i]], "modes"))
+            # Arrays that do not fit together fail here, not in a later prediction.
+            decoder(core.model.predict(np.zeros((1, len(encoder.duals)))))
+            found.append((encoder, core, decoder, side))
     with damage_reported(path):
-        pipeline = Pipeline(encoder, core, decoder, (inputs.layout, outputs.layout))
-    return StoredModel(pipeline, inputs.layout, outputs.layout, regressor, local_correction)
+        heads = [Head(Pipeline(e, c, d, (seen, side)), side) for e, c, d, side in found]
+    return StoredModel(FittedModel(seen, layouts, heads), regressor, options, metadata)
 
 
-def _read_part(group: h5py.Group, side: Attached, matrix: str) -> dict[str, np.ndarray]:
-    part = {}
+def head_groups(outputs: Structure) -> list[str]:
+    """The group that holds the pipeline of each part."""
+    return ["/"] if outputs.kind == "single" else [f"parts/{i}/" for i in range(len(outputs.names))]
+
+
+def _write_head(writer: Writer, group: str, head: Head, inputs: Learned, core: bool) -> None:
+    pipeline = head.pipeline
+    if core:
+        writer.run(lambda file: write_state(file.require_group(group), "core", pipeline.core))
+    for name, tables, side in (
+        ("encoder", pipeline.encoder, inputs),
+        ("decoder", pipeline.decoder, head.side),
+    ):
+        for field, values in vars(tables).items():
+            writer.write_rows(f"{group}{name}/{field}", np.atleast_2d(values), side)
+
+
+def _read_tables(
+    group: h5py.Group, side: Learned, parts: list[np.ndarray], matrix: str
+) -> dict[str, np.ndarray]:
+    tables, columns = {}, side.columns_from(parts)
     for name, table in group.items():
-        if table.shape[1] != side.layout.size:
+        if table.shape[1] != side.size:
             raise ValueError(f"{table.name} does not have the size of its space")
-        rows = read_rows(table, slice(None), side.columns)
-        part[name] = rows if name == matrix else rows[0]
-    return part
+        rows = read_rows(table, slice(None), columns)
+        tables[name] = rows if name == matrix else rows[0]
+    return tables

@@ -1,4 +1,4 @@
-"""The two spaces of a model or dataset file."""
+"""The two sides of a model or dataset file, part by part."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh, gather_mesh
+from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
+from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.elements import build_element, describe_element, element_name
-from rrff_fenicsx.fem.spaces.layout import Layout, ParameterLayout, SpaceLayout, check_spaces
+from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout, check_spaces
+from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
+from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, as_parts, side_comm
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.storage.container import (
     PathLike,
@@ -25,100 +28,174 @@ from rrff_fenicsx.io.storage.container import (
     reading,
     write_array,
 )
+from rrff_fenicsx.io.storage.mesh_records import placement_before_move, read_mesh, write_mesh
 from rrff_fenicsx.parallel.collective import shared_errors
 
 SIDES = ("input", "output")
+_REMEDY = "Load without spaces; inputs on other meshes and elements are then interpolated."
 
 
 class Attached(NamedTuple):
-    """A space, and the file's columns that hold this rank's values."""
+    """A side, and the file's columns that hold this rank's values.
+
+    Attributes:
+        parts: The columns of each part, as if it were alone in the file.
+    """
 
     layout: Layout
     columns: np.ndarray
+    parts: list[np.ndarray]
 
 
 def write_spaces(writer: Writer, layouts: tuple[Layout, Layout]) -> None:
     """Collective."""
-    meshes: list[Mesh] = []
-    for side, layout in zip(SIDES, layouts, strict=True):
-        record: dict[str, Any] = {"parameters": layout.size}
-        anchors = []
-        if isinstance(layout, SpaceLayout):
-            if layout.space.mesh not in meshes:
-                _write_mesh(writer, f"meshes/{len(meshes)}", layout.space.mesh)
-                meshes.append(layout.space.mesh)
-            record = {
-                "mesh": meshes.index(layout.space.mesh),
-                "element": describe_element(layout.space.ufl_element()),
-                "complex": bool(layout.is_complex),
-            }
-            anchors = [field.nodes.sorted_anchors() for field in layout.fields]
-        writer.run(lambda file: _write_space(file, side, record, anchors))  # noqa: B023
+    meshes: list[Placement] = []
+    for side, layout in zip(SIDES, map(as_parts, layouts), strict=True):
+        structure = layout.structure
+        if structure.kind != "single":
+            record = {"parts": structure.names, "kind": structure.kind}
+            _write_record(writer, f"{side}_space", record, [])
+        for group, part in zip(_groups(side, structure), layout.parts, strict=True):
+            _write_part(writer, group, part, meshes)
 
 
 def read_spaces(
     path: PathLike, kind: str, spaces: tuple[Any, Any], comm: MPI.Comm | None
 ) -> tuple[Attached, Attached]:
     """Attach to the given spaces, and rebuild those that are ``None``. Collective."""
-    given = [space.mesh.comm for space in spaces if isinstance(space, fem.FunctionSpace)]
-    comm = given[0] if given else MPI.COMM_WORLD if comm is None else comm
-    with reading(path, kind, comm) as file:
-        records = [read_record(file, side) for side in SIDES]
-    meshes: dict[int, Mesh] = {}
-    U, V = (
-        _rebuild(path, kind, record, meshes, comm) if space is None else space
-        for space, record in zip(spaces, records, strict=True)
-    )
+    comm, meshes, sides = side_comm(*spaces, default=comm), dict[int, Mesh](), []
+    for side, given in zip(SIDES, spaces, strict=True):
+        with reading(path, kind, comm) as file:
+            structure = read_structure(file, side)
+            records = [_read_record(file[group]) for group in _groups(side, structure)]
+            parts = structure.split(given, f"For {path}, the {side} space", optional=True)
+        sides.append(
+            structure.join(
+                _rebuild(path, kind, record, meshes, comm) if part is None else part
+                for part, record in zip(parts, records, strict=True)
+            )
+        )
+    U, V = sides
     with shared_errors(comm):
         check_spaces(U, V)
-    comm = V.mesh.comm
+    comm = side_comm(U, V, default=comm)
     with open_hdf5(path) as file:
         return attach(file, "input", U, comm), attach(file, "output", V, comm)
 
 
-def read_record(file: h5py.File, side: str) -> dict[str, Any]:
+def read_structure(file: h5py.File, side: str) -> Structure:
     record = json.loads(file[f"{side}_space"].attrs["record"])
-    if "parameters" in record:
-        return {"parameters": int(record["parameters"])}
-    return {key: record[key] for key in ("mesh", "element", "complex")}
+    if "parts" not in record:
+        return Structure("single")
+    return Structure(record["kind"], tuple(record["parts"]))
 
 
 def attach(file: h5py.File, side: str, space: Any, comm: MPI.Comm) -> Attached:
-    """Match a space with the file's, however it is numbered and partitioned. Collective."""
-    path = file.filename
-    with shared_errors(comm), damage_reported(path):
-        record, stored = read_record(file, side), file[f"{side}_space"]
-        anchors = [
-            read_array(stored[f"anchors_{i}"]) if comm.rank == 0 else None
-            for i in range(len(stored))
-        ]
+    """Match a side with the file's, however it is numbered and partitioned. Collective."""
+    with shared_errors(comm), damage_reported(file.filename):
+        structure = read_structure(file, side)
+        groups = [file[group] for group in _groups(side, structure)]
+        spaces = structure.split(space, f"For {file.filename}, the {side} space")
+    parts = [
+        _attach_part(group, title, part, comm)
+        for group, title, part in zip(
+            groups, structure.titles(f"{side} space"), spaces, strict=True
+        )
+    ]
+    if structure.kind == "single":
+        return parts[0]
+    layout = PartsLayout(structure, [part.layout for part in parts], comm)
+    columns = [part.columns for part in parts]
+    return Attached(layout, layout.join_columns(columns), columns)
+
+
+def describe_space(file: h5py.File, side: str) -> Any:
+    """A few words for each part."""
+    structure = read_structure(file, side)
+    return structure.join(_describe_part(file[group]) for group in _groups(side, structure))
+
+
+def _groups(side: str, structure: Structure) -> list[str]:
+    if structure.kind == "single":
+        return [f"{side}_space"]
+    return [f"{side}_space/part_{i}" for i in range(len(structure.names))]
+
+
+def _write_part(writer: Writer, name: str, layout: Any, meshes: list[Placement]) -> None:
+    if isinstance(layout, ParameterLayout):
+        labels = sorted(layout.labels.values())
+        _write_record(writer, name, {"parameters": layout.size, "labels": labels}, [])
+        return
+    same = (i for i, known in enumerate(meshes) if known.same_as(layout.placement))
+    if (index := next(same, len(meshes))) == len(meshes):
+        write_mesh(writer, f"meshes/{index}", layout.placement)
+        meshes.append(layout.placement)
+    record = {
+        "mesh": index,
+        "element": describe_element(layout.space.ufl_element()),
+        "complex": bool(layout.is_complex),
+    }
+    _write_record(writer, name, record, [field.nodes.sorted_anchors() for field in layout.fields])
+
+
+def _write_record(writer: Writer, name: str, record: dict[str, Any], anchors: list) -> None:
+    def write(file: h5py.File) -> None:
+        group = file.create_group(name)
+        group.attrs["record"] = json.dumps(record)
+        for i, field_anchors in enumerate(anchors):
+            write_array(group, f"anchors_{i}", field_anchors)
+
+    writer.run(write)
+
+
+def _read_record(group: h5py.Group) -> dict[str, Any]:
+    record = json.loads(group.attrs["record"])
+    if "parameters" in record:
+        labels = [str(label) for label in record.get("labels", [])]
+        return {"parameters": int(record["parameters"]), "labels": labels}
+    return {key: record[key] for key in ("mesh", "element", "complex")}
+
+
+def _attach_part(group: h5py.Group, title: str, space: Any, comm: MPI.Comm) -> Attached:
+    with shared_errors(comm), damage_reported(group.file.filename):
+        record = _read_record(group)
         expected = _name(record)
     own = {"parameters": space}
     if isinstance(space, fem.FunctionSpace):
         own = {"element": describe_element(space.ufl_element())}
-    mismatch = f"The {side} space is not the one in {path}"
-    remedy = "Load without spaces; inputs on other meshes and elements are then interpolated."
-    if not all(key in record and _equivalent(own[key], record[key]) for key in own):
-        variant = " in another variant" if _name(own) == expected else ""
-        raise InputError(f"{mismatch}: it is {_name(own)}, not {expected}{variant}. {remedy}")
-    if "parameters" in record:
-        parameters = ParameterLayout(space, comm)
-        return Attached(parameters, parameters.columns)
-    layout = SpaceLayout(space, bool(record["complex"]))
     try:
-        with damage_reported(path):
-            pairs = zip(layout.fields, anchors, strict=True)
-            places = [field.nodes.places_in(stored) for field, stored in pairs]
+        if not all(key in record and _equivalent(own[key], record[key]) for key in own):
+            found = _name(own) if Structure.of(space).kind == "single" else "several parts"
+            variant = " in another variant" if found == expected else ""
+            raise InputError(f"it is {found}, not {expected}{variant}")
+        if "parameters" in record:
+            parameters = ParameterLayout(space, comm, record["labels"])
+            return Attached(parameters, parameters.columns, [parameters.columns])
+        return _attach_field(group, record, space)
     except InputError as error:
-        raise InputError(f"{mismatch}: {error}. {remedy}") from None
-    return Attached(layout, layout.columns_for(places))
+        mismatch = f"The {title} is not the one in {group.file.filename}"
+        raise InputError(f"{mismatch}: {error}. {_REMEDY}") from None
 
 
-def describe_space(file: h5py.File, side: str) -> str:
-    record = read_record(file, side)
+def _attach_field(group: h5py.Group, record: dict[str, Any], space: fem.FunctionSpace) -> Attached:
+    comm, path = space.mesh.comm, group.file.filename
+    with shared_errors(comm), damage_reported(path):
+        mesh = group.file[f"meshes/{record['mesh']}"]
+        anchors = [
+            read_array(group[f"anchors_{i}"]) if comm.rank == 0 else None for i in range(len(group))
+        ]
+    layout = SpaceLayout(space, bool(record["complex"]), placement_before_move(mesh, space.mesh))
+    with damage_reported(path):
+        pairs = zip(layout.fields, anchors, strict=True)
+        columns = layout.columns_for([field.nodes.places_in(stored) for field, stored in pairs])
+    return Attached(layout, columns, [columns])
+
+
+def _describe_part(group: h5py.Group) -> str:
+    record = _read_record(group)
     if "parameters" in record:
         return _name(record)
-    mesh = file[f"meshes/{record['mesh']}"]
+    mesh = group.file[f"meshes/{record['mesh']}"]
     kind = "complex " if record["complex"] else ""
     return f"{kind}{_name(record)} on {len(mesh['cells'])} {mesh.attrs['cell_type']} cells"
 
@@ -144,26 +221,6 @@ def _equivalent(own: Any, stored: Any) -> bool:
     return own == stored
 
 
-def _write_space(file: h5py.File, side: str, record: dict[str, Any], anchors: list) -> None:
-    group = file.create_group(f"{side}_space")
-    group.attrs["record"] = json.dumps(record)
-    for i, field_anchors in enumerate(anchors):
-        write_array(group, f"anchors_{i}", field_anchors)
-
-
-def _write_mesh(writer: Writer, name: str, mesh: Mesh) -> None:
-    arrays = gather_mesh(mesh)
-
-    def write(file: h5py.File) -> None:
-        assert arrays is not None
-        group = file.create_group(name)
-        group.attrs.update(cell_type=arrays.cell_type, degree=arrays.degree, variant=arrays.variant)
-        write_array(group, "points", arrays.points)
-        write_array(group, "cells", arrays.cells)
-
-    writer.run(write)
-
-
 def _rebuild(
     path: PathLike, kind: str, record: dict[str, Any], meshes: dict[int, Mesh], comm: MPI.Comm
 ) -> Any:
@@ -171,19 +228,9 @@ def _rebuild(
         return record["parameters"]
     if record["mesh"] not in meshes:
         with reading(path, kind, comm) as file:
-            arrays = _read_mesh(file[f"meshes/{record['mesh']}"]) if comm.rank == 0 else None
+            arrays = read_mesh(file[f"meshes/{record['mesh']}"]) if comm.rank == 0 else None
         meshes[record["mesh"]] = build_mesh(arrays, comm).mesh
     mesh = meshes[record["mesh"]]
     with damage_reported(path):
         element = build_element(record["element"], mesh.basix_cell(), mesh.geometry.x.dtype)
         return fem.functionspace(mesh, element)
-
-
-def _read_mesh(group: h5py.Group) -> MeshArrays:
-    return MeshArrays(
-        cell_type=str(group.attrs["cell_type"]),
-        degree=int(group.attrs["degree"]),
-        variant=str(group.attrs["variant"]),
-        points=read_array(group["points"]),
-        cells=read_array(group["cells"]),
-    )

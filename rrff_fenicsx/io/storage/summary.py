@@ -5,9 +5,11 @@ from __future__ import annotations
 import json
 from typing import Any
 
+from rrff_fenicsx.fem.model.fitted import joined_summary
 from rrff_fenicsx.io.files.atomic import PathLike
 from rrff_fenicsx.io.storage.container import kind_of, reading
-from rrff_fenicsx.io.storage.space_records import SIDES, describe_space
+from rrff_fenicsx.io.storage.model_file import head_groups
+from rrff_fenicsx.io.storage.space_records import SIDES, describe_space, read_structure
 from rrff_fenicsx.io.storage.state import read_state
 
 
@@ -20,4 +22,7 @@ def summarise(path: PathLike) -> dict[str, Any]:
             return facts | {"samples": len(file["inputs"])} | json.loads(file.attrs["metadata"])
         recipe = json.loads(file.attrs["recipe"])
         regressor = {"regressor": recipe["regressor"], "parameters": recipe["parameters"]}
-        return facts | regressor | read_state(file, "core").summary()
+        outputs = read_structure(file, "output")
+        cores = [read_state(file[group], "core") for group in head_groups(outputs)]
+        metadata = json.loads(file.attrs.get("metadata", "{}"))
+        return metadata | facts | regressor | joined_summary(outputs, cores)

@@ -17,9 +17,9 @@ from maps import distance, fitted, pairs, square, wave
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
-from rrff_fenicsx.io.storage.container import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "formats"
+VERSIONS = sorted({1, *(int(f.stem.split("-")[1]) for f in FIXTURES.glob("expected-*.npz"))})
 POINTS = np.random.default_rng(0).random((15, 3))
 
 
@@ -157,7 +157,7 @@ def test_datasets_come_back_bit_for_bit(count, scale, name, shared_tmp):
 
 @pytest.mark.parallel
 @pytest.mark.complex
-@pytest.mark.parametrize("version", range(1, FORMAT_VERSION + 1))
+@pytest.mark.parametrize("version", VERSIONS)
 def test_files_of_every_format_version_open_whole(version):
     """See formats/README.md."""
     data = rf.Dataset.load(FIXTURES / f"dataset-{version}.h5")

@@ -1,0 +1,130 @@
+"""The pipelines of a fitted model, on rows as the layouts of its sides hold them.
+
+Each part of the output has a pipeline of its own. So it is learned as if it were alone, whatever
+the units of the others, and has its own errors and bounds.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rrff_fenicsx.fem.model.learned import Learned
+from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure
+from rrff_fenicsx.parallel.collective import on_root
+from rrff_fenicsx.regression.arrays.measures import error_ratios
+from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
+from rrff_fenicsx.regression.pipeline.update import with_samples
+
+
+class Predicted(NamedTuple):
+    """A batch of one part's predictions.
+
+    Attributes:
+        coordinates: Of the inputs.
+        values: The pipeline's output vectors.
+        novel: Which inputs are far from the training data.
+    """
+
+    coordinates: np.ndarray
+    values: np.ndarray
+    novel: np.ndarray
+
+
+@dataclass(frozen=True)
+class Head:
+    """What predicts one part of the output. All calls are collective."""
+
+    pipeline: Pipeline
+    side: Learned
+
+    def predict(self, U: np.ndarray) -> Predicted:
+        Z, energies = self.pipeline.encode(U)
+        novel = self.pipeline.core.novelty(Z, energies) > 1
+        return Predicted(Z, self.pipeline.predict(U, Z), novel)
+
+    def errors(self, predicted: Predicted, true: np.ndarray) -> np.ndarray:
+        inner, true = self.side.inner, self.side.pack(true)
+        return error_ratios(inner.norms(predicted.values - true), inner.norms(true))
+
+    def uncertainty(self, predicted: Predicted, confidence: float) -> tuple[np.ndarray, float]:
+        """The pointwise deviation and the bound, for a batch of one."""
+        calibration = self.pipeline.core.calibration
+        difficulty = on_root(self.side.comm, lambda: calibration.difficulty(predicted.coordinates))
+        norms = self.side.inner.norms(predicted.values)
+        (bound,) = calibration.bounds(difficulty, norms, confidence)
+        return self.side.unpack(difficulty[:, None] * self.pipeline.decoder.error)[0], float(bound)
+
+
+@dataclass(frozen=True)
+class FittedModel:
+    """It never changes, so copies of a surrogate can share it. All calls are collective.
+
+    Attributes:
+        inputs: What the pipelines see of the inputs.
+        outputs: The layouts of the output's parts.
+        heads: One a part.
+    """
+
+    inputs: Learned
+    outputs: PartsLayout
+    heads: list[Head]
+
+    def predict(self, rows: np.ndarray) -> list[Predicted]:
+        U = self.inputs.pack(rows)
+        return [head.predict(U) for head in self.heads]
+
+    def rows_of(self, batch: list[Predicted]) -> Iterator[tuple[np.ndarray, ...]]:
+        """For each sample of a batch, the values of each part."""
+        pairs = zip(self.heads, batch, strict=True)
+        return zip(*[head.side.unpack(predicted.values) for head, predicted in pairs], strict=True)
+
+    def errors(self, batch: list[Predicted], true: np.ndarray) -> list[np.ndarray]:
+        parts = zip(self.heads, batch, self.outputs.slices, strict=True)
+        return [head.errors(predicted, true[:, own]) for head, predicted, own in parts]
+
+    def with_samples(self, rows: np.ndarray, outputs: np.ndarray, regressor: Any) -> FittedModel:
+        U, heads = self.inputs.pack(rows), []
+        for head, own in zip(self.heads, self.outputs.slices, strict=True):
+            pipeline = with_samples(head.pipeline, U, head.side.pack(outputs[:, own]), regressor)
+            heads.append(replace(head, pipeline=pipeline))
+        return replace(self, heads=heads)
+
+    def encode(self, rows: np.ndarray) -> list[np.ndarray]:
+        U = self.inputs.pack(rows)
+        return [head.pipeline.encode(U)[0] for head in self.heads]
+
+    def least_known(self, coordinates: list[np.ndarray], count: int) -> list[int]:
+        """The parts take turns to pick, from the coordinates that ``encode`` gave each."""
+
+        def pick() -> list[int]:
+            pairs = zip(self.heads, coordinates, strict=True)
+            turns = zip(*(head.pipeline.least_known(Z, count) for head, Z in pairs), strict=True)
+            return list(dict.fromkeys(itertools.chain(*turns)))[:count]
+
+        return on_root(self.outputs.comm, pick)
+
+    def jvp(self, row: np.ndarray, change: np.ndarray) -> list[np.ndarray]:
+        u, du = self.inputs.pack(row[None])[0], self.inputs.pack_change(change)
+        return [head.side.unpack(head.pipeline.jvp(u, du)[None])[0] for head in self.heads]
+
+    def vjp(self, row: np.ndarray, covectors: list[np.ndarray | None]) -> np.ndarray:
+        """The sum over the parts that have a covector."""
+        u = self.inputs.pack(row[None])[0]
+        gradient = np.zeros_like(u)
+        for head, covector in zip(self.heads, covectors, strict=True):
+            if covector is not None:
+                gradient += head.pipeline.vjp(u, head.side.pack(covector[None])[0])
+        return self.inputs.unpack(gradient[None])[0]
+
+
+def joined_summary(outputs: Structure, cores: list[Core]) -> dict[str, Any]:
+    """What the fit chose. Each fact but the number of samples has the structure of the output."""
+    summaries = [core.summary() for core in cores]
+    keys = dict.fromkeys(itertools.chain(*summaries))
+    facts = {key: outputs.join(summary.get(key) for summary in summaries) for key in keys}
+    return facts | {"samples": summaries[0]["samples"]}
