@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import Any, Literal, NamedTuple, Self, overload
+from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
 from mpi4py import MPI
 
@@ -33,12 +33,9 @@ from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_
 from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.tuning.auto import AutoRRFF
 
-# What is given for one part, what comes back for one, and what comes back for a whole side.
-Given = (
-    fem.Function | Callable[[np.ndarray], np.ndarray] | np.ndarray | Sequence[float | str] | float
-)
-Value = fem.Function | np.ndarray
-Sample = Value | dict[str, Value] | list[Value]
+# What comes back for one part, and for a whole side.
+Value: TypeAlias = fem.Function | np.ndarray
+Sample: TypeAlias = Value | dict[str, Value] | list[Value]
 
 
 class Uncertainty(NamedTuple):
@@ -104,6 +101,7 @@ class Surrogate:
         self._comm = side_comm(input_space, output_space, default=comm)
         self._cores = cores_per_rank(self._comm)
         self._model: FittedModel | None = None
+        self._bases: dict[int, list[ReducedBasis | None]] = {}
 
     def fit(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Self:
         """Fit to paired inputs and outputs, or to a ``Dataset``."""
@@ -138,13 +136,26 @@ class Surrogate:
 
     @overload
     def predict(
-        self, inputs: Given | Mapping[str, Given], out: Any = None, *, space: Any = None
+        self,
+        inputs: Iterator[Any] | Sequence[fem.Function | Mapping[str, Any] | np.ndarray],
+        out: Sequence[Any] | None = None,
+        *,
+        space: Spaces | None = None,
+    ) -> list[Sample]: ...
+
+    @overload
+    def predict(
+        self,
+        inputs: fem.Function | Callable[[np.ndarray], np.ndarray] | Sequence[float | str] | float,
+        out: Any = None,
+        *,
+        space: Spaces | None = None,
     ) -> Sample: ...
 
     @overload
     def predict(
-        self, inputs: Iterable[Any], out: Sequence[Any] | None = None, *, space: Any = None
-    ) -> list[Sample]: ...
+        self, inputs: Iterable[Any], out: Any = None, *, space: Spaces | None = None
+    ) -> Sample | list[Sample]: ...
 
     def predict(self, inputs: Any, out: Any = None, *, space: Any = None) -> Any:
         """Predict an output from one input, or a list from many.
@@ -356,7 +367,7 @@ class Surrogate:
             self._recover = Recovery(model.outputs)
             self._adjoint = Adjoint(as_parts(model.inputs.layout), model.outputs)
         self._model = model
-        self._bases: dict[int, list[ReducedBasis | None]] = {}
+        self._bases = {}
 
     def _fitted(self) -> FittedModel:
         if self._model is None:

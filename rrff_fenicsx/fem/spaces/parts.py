@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 from mpi4py import MPI
 
@@ -14,8 +14,8 @@ from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
 
-Part = fem.FunctionSpace | int
-Spaces = Part | Mapping[str, Part] | Sequence[Part]
+Part: TypeAlias = fem.FunctionSpace | int
+Spaces: TypeAlias = Part | Mapping[str, Part] | Sequence[Part]
 
 
 @dataclass(frozen=True)

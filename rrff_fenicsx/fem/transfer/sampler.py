@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Mapping, Set, Sized
+from collections.abc import Mapping, Set
 from typing import Any
 
 from mpi4py import MPI
@@ -159,7 +159,7 @@ class NumberReader:
     def is_single(self, value: Any) -> bool:
         if callable(value) or not _is_many(value):
             return True
-        if not isinstance(value, Sized) or len(value) == 0 or _is_many(next(iter(value))):
+        if not hasattr(value, "__len__") or len(value) == 0 or _is_many(next(iter(value))):
             return False
         return self.layout.size > 1 or len(value) == 1
 

@@ -43,7 +43,7 @@ def write_model(path: PathLike, stored: StoredModel, *, cores: bool = True) -> N
     for head in model.heads if cores else ():
         head.pipeline.expansion("Saving")
     name = next((n for n, kind in REGRESSORS.items() if isinstance(stored.regressor, kind)), None)
-    recipe = stored.options | {
+    recipe: dict[str, Any] = stored.options | {
         "regressor": name or "AutoRRFF",
         "parameters": stored.regressor.get_params() if name else {},
     }
