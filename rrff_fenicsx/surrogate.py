@@ -29,6 +29,7 @@ from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.model_file import StoredModel, read_model, write_model
 from rrff_fenicsx.io.storage.pickling import as_file, file_bytes
 from rrff_fenicsx.parallel.collective import shared_errors
+from rrff_fenicsx.parallel.progress import showing_steps
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.tuning.auto import AutoRRFF
@@ -112,7 +113,7 @@ class Surrogate:
         U, V = collect(samplers, inputs, outputs)
         if self._comm.rank == 0:
             hint_at_idle_cores(self._cores)
-        with blas_threads(self._cores):
+        with blas_threads(self._cores), showing_steps("Fitting", self._comm):
             model = fit_model(U, V, self._recipe())
         _warn_of_poor_data(model)
         self._adopt(model)

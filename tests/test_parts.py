@@ -137,7 +137,7 @@ def test_files_on_other_ranks(simulation, model, shared_tmp):
         assert loaded.metadata == model.metadata
         assert list(data[1][0]["design"]) == inputs[1]["design"]
         for name, errors in loaded.errors(data).items():
-            assert errors == pytest.approx(expected[name], rel=1e-2)
+            assert errors == pytest.approx(expected[name], abs=1e-6)
     facts = summarise(shared_tmp / "model.h5")
     assert facts["output_space"]["stress"] == "DG0 on 32 triangle cells"
     with pytest.raises(rf.InputError, match=r"output space 'u' .* it is DG0"):

@@ -62,11 +62,14 @@ def test_parameters_and_other_regressors(V, regressor):
     )
 
 
-def test_errors_are_relative_l2_norms(V, model):
+def test_errors_are_relative_l2_norms(V, model, shared_tmp):
     (u,), (v,) = pairs(V, V, 1, seed=1)
     v.x.array[:] += wave(V, 9, 9).x.array
     expected = norm(model.predict(u) - v, V.mesh) / norm(v, V.mesh)
     assert model.errors([u], [v]) == pytest.approx([expected], rel=1e-10)
+    model.save(shared_tmp / "model.h5")
+    loaded = rf.Surrogate.load(shared_tmp / "model.h5", V, V)
+    assert loaded.errors([u], [v]) == pytest.approx([expected], rel=1e-8)
 
 
 def test_lists_out_callables_and_other_meshes(V, model, comm):

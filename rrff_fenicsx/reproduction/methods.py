@@ -62,7 +62,7 @@ def defaults(train: Dataset, test: Dataset) -> Outcome:
     surrogate = Surrogate(train.input_space, train.output_space)
     seconds = _timed_fit(surrogate, train)
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        predicted = [v.x.array.real for v in surrogate.predict(test.inputs)]
+        predicted = [v.x.array.real for v in surrogate.predictions(test.inputs)]
     return _outcome(np.array(predicted), arrays(test)[1], seconds)
 
 

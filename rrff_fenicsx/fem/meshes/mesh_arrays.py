@@ -17,7 +17,7 @@ from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps, native
+from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps, create_mesh
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -218,17 +218,9 @@ def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> MeshData:
     mine = arrays if comm.rank == 0 and arrays is not None else outline
 
     domain = ufl.Mesh(_coordinate_element(mine))
-    if n_cells < 2 * comm.size:
-        # Graph partitioners fail on so few cells. A plain copy keeps them all on rank 0.
-        def partitioner(*_: object) -> object:
-            ranks = np.zeros((len(mine.cells), 1), dtype=np.int32)
-            return native(dolfinx.graph.adjacencylist(ranks))
-    else:
-        ghosts = dolfinx.mesh.GhostMode.shared_facet
-        partitioner = dolfinx.mesh.create_cell_partitioner(ghosts, links)
-    mesh = dolfinx.mesh.create_mesh(
-        comm, mine.cells, domain, mine.points, partitioner if comm.size > 1 else None, links
-    )
+    # Graph partitioners fail on very few cells.
+    spread = n_cells >= 2 * comm.size
+    mesh = create_mesh(comm, mine.cells, domain, mine.points, links, spread=spread)
     tags = dict.fromkeys(_TAG_NAMES)
     for dim, marked in mine.tags.items():
         name = _TAG_NAMES[mesh.topology.dim - dim]

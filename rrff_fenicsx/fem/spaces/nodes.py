@@ -42,7 +42,7 @@ class Nodes:
         centres = np.ones((n_cells, gdim + 1))
         for axis in range(gdim):
             centres[:, axis] = placement.x[cells, axis].mean(axis=1, dtype=float)
-        sums = la.vector(index_map, gdim + 1, np.float64)
+        sums = la.vector(index_map, gdim + 1, dtype=np.float64)
         table = sums.array.reshape(-1, gdim + 1)
         for nodes in self.space.dofmap.list[:n_cells].T:
             for axis in range(gdim + 1):
@@ -111,7 +111,10 @@ def owned_rows(form: ufl.Form, placement: Placement) -> sp.csr_array:
     indices = columns.local_to_global(matrix.indices[: starts[-1]].astype(np.int32))
     values = matrix.data.reshape(-1, block, block)[: starts[-1]].astype(float)
     shape = rows.size_local * block, columns.size_global * block
-    return sp.bsr_array((values, indices, starts), shape=shape, blocksize=(block, block)).tocsr()
+    result = sp.bsr_array((values, indices, starts), shape=shape, blocksize=(block, block)).tocsr()
+    # SciPy would otherwise sort them later, in place, under the matrices that share these values.
+    result.sum_duplicates()
+    return result
 
 
 def _sorted_places(anchors: np.ndarray) -> np.ndarray:

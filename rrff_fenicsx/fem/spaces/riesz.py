@@ -28,7 +28,6 @@ class RieszMap:
         # Through SciPy, because PETSc assembles only on meshes of its own precision.
         form = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
         rows = owned_rows(form, layout.placement)
-        rows.sort_indices()
         csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
         self._mass = PETSc.Mat().createAIJ((rows.shape, rows.shape), csr=csr, comm=layout.comm)
         self._mass.assemble()

@@ -17,7 +17,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.layout import Layout
 from rrff_fenicsx.fem.spaces.parts import Joined
 from rrff_fenicsx.io.files.atomic import PathLike, draft_for, publish
-from rrff_fenicsx.io.files.hdf5 import open_hdf5
+from rrff_fenicsx.io.files.hdf5 import hdf5_file, open_hdf5
 from rrff_fenicsx.io.files.paths import writing
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 from rrff_fenicsx.parallel.memory import require_memory
@@ -69,7 +69,7 @@ class Writer:
             self.run(lambda file: file[name].__setitem__(block, whole))  # noqa: B023
 
     def _open(self, _: None) -> None:
-        self._file = h5py.File(self._draft, "w", libver=("v110", "v110"))
+        self._file = hdf5_file(self._draft, "w", libver=("v110", "v110"))
         self._file.attrs.update(
             format=f"rrff-{self._kind}", format_version=FORMAT_VERSION, written_by=__version__
         )

@@ -13,6 +13,7 @@ import h5py
 import numpy as np
 
 from rrff_fenicsx.fem.spaces.layout import Layout
+from rrff_fenicsx.io.files.hdf5 import hdf5_file
 from rrff_fenicsx.io.storage.container import PathLike, Writer, damage_reported, read_rows, reading
 from rrff_fenicsx.io.storage.space_records import SIDES, Attached, attach, read_spaces, write_spaces
 from rrff_fenicsx.io.storage.state import to_json
@@ -89,7 +90,7 @@ def read_dataset(path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None)
     """Collective."""
     inputs, outputs = read_spaces(path, "dataset", spaces, comm)
     with reading(path, "dataset", outputs.layout.comm) as checked:
-        file = h5py.File(Path(path), "r")
+        file = hdf5_file(Path(path), "r")
         if len(file["inputs"]) != len(file["outputs"]):
             raise ValueError("its inputs and outputs differ in number")
         return StoredDataset(
