@@ -12,7 +12,7 @@ from rrff_fenicsx.checkout import map_checkout_folders
 __version__ = "0.1.0"
 
 _HOMES = {
-    "AutoRRFF": "regression.tuning.auto",
+    "AutoRRFF": "regression.global_model.auto",
     "KernelRidge": "regression.methods.kernel_ridge",
     "RRFF": "regression.methods.rrff",
     "add_noise": "regression.arrays.measures",

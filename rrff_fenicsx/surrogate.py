@@ -32,7 +32,7 @@ from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.parallel.progress import showing_steps
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 from rrff_fenicsx.regression.arrays.checks import require_number
-from rrff_fenicsx.regression.tuning.auto import AutoRRFF
+from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 
 # What comes back for one part, and for a whole side.
 Value: TypeAlias = fem.Function | np.ndarray
@@ -412,7 +412,7 @@ def _basis(head: Head, rank: int) -> ReducedBasis | None:
     layout = head.side.layout
     if not isinstance(layout, SpaceLayout):
         return None
-    modes = head.pipeline.decoder.modes[:rank]
+    modes = head.pipeline.basis(rank)
     vectors = np.empty((len(modes), owned_size(layout.space)), layout.dtype)
     for vector, mode in zip(vectors, modes, strict=True):
         vector[:] = layout.function(mode).x.array[: len(vector)]

@@ -18,9 +18,9 @@ from rrff_fenicsx.io.files.atomic import require_writable
 from rrff_fenicsx.io.results.writing import write_results
 from rrff_fenicsx.io.storage.summary import summarise
 from rrff_fenicsx.parallel.collective import on_root
+from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.methods.kernel_ridge import KernelRidge
 from rrff_fenicsx.regression.methods.rrff import RRFF
-from rrff_fenicsx.regression.tuning.auto import AutoRRFF
 from rrff_fenicsx.surrogate import Surrogate
 
 Model = Annotated[Path, Argument(help="A model file.")]

@@ -16,7 +16,6 @@ import numpy as np
 from rrff_fenicsx.fem.model.learned import Learned
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure
 from rrff_fenicsx.parallel.collective import on_root
-from rrff_fenicsx.regression.arrays.measures import error_ratios
 from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
 from rrff_fenicsx.regression.pipeline.update import with_samples
 
@@ -48,16 +47,12 @@ class Head:
         return Predicted(Z, self.pipeline.predict(U, Z), novel)
 
     def errors(self, predicted: Predicted, true: np.ndarray) -> np.ndarray:
-        inner, true = self.side.inner, self.side.pack(true)
-        return error_ratios(inner.norms(predicted.values - true), inner.norms(true))
+        return self.pipeline.errors(predicted.values, self.side.pack(true))
 
     def uncertainty(self, predicted: Predicted, confidence: float) -> tuple[np.ndarray, float]:
         """The pointwise deviation and the bound, for a batch of one."""
-        calibration = self.pipeline.core.calibration
-        difficulty = on_root(self.side.comm, lambda: calibration.difficulty(predicted.coordinates))
-        norms = self.side.inner.norms(predicted.values)
-        (bound,) = calibration.bounds(difficulty, norms, confidence)
-        return self.side.unpack(difficulty[:, None] * self.pipeline.decoder.error)[0], float(bound)
+        estimate = self.pipeline.uncertainty(predicted.coordinates, predicted.values, confidence)
+        return self.side.unpack(estimate.std)[0], float(estimate.bounds[0])
 
 
 @dataclass(frozen=True)

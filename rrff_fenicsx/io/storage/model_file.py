@@ -16,10 +16,10 @@ from rrff_fenicsx.fem.spaces.parts import Structure, as_parts
 from rrff_fenicsx.io.storage.container import PathLike, Writer, damage_reported, read_rows, reading
 from rrff_fenicsx.io.storage.space_records import read_spaces, write_spaces
 from rrff_fenicsx.io.storage.state import read_state, to_json, write_state
+from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.methods.kernel_ridge import KernelRidge
 from rrff_fenicsx.regression.methods.rrff import RRFF
 from rrff_fenicsx.regression.pipeline.model import Core, Decoder, Encoder, Pipeline
-from rrff_fenicsx.regression.tuning.auto import AutoRRFF
 
 REGRESSORS: dict[str, type] = {"AutoRRFF": AutoRRFF, "RRFF": RRFF, "KernelRidge": KernelRidge}
 

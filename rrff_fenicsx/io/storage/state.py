@@ -1,15 +1,15 @@
-"""A fitted model's dataclasses as HDF5 groups. Their field names are part of the file format."""
+"""A fitted model's state as HDF5 groups: the names that files use, and how old files are read."""
 
 from __future__ import annotations
 
-import dataclasses
 import json
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 
 from rrff_fenicsx.io.storage.container import read_array, write_array
+from rrff_fenicsx.regression.global_model.decoding import Block
 from rrff_fenicsx.regression.local.correction import CorrectionState
 from rrff_fenicsx.regression.local.network import Network
 from rrff_fenicsx.regression.methods.expansion import Expansion
@@ -17,37 +17,64 @@ from rrff_fenicsx.regression.methods.features import FourierTerms
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
 from rrff_fenicsx.regression.pipeline.model import Core
 from rrff_fenicsx.regression.reduction.log_scale import Warp
-from rrff_fenicsx.regression.trust.calibration import Calibration
+from rrff_fenicsx.regression.reduction.output_scale import Link, OutputScale
+from rrff_fenicsx.regression.trust.calibration import Calibration, Scores, Yardstick
 from rrff_fenicsx.regression.trust.novelty import Novelty
 from rrff_fenicsx.regression.trust.spread import Spread
 from rrff_fenicsx.regression.tuning.kernel_search import Settings
+from rrff_fenicsx.regression.tuning.tuned_model import Kernel
 
+
+class _Record(NamedTuple):
+    """A class, and its attribute for each name in a file."""
+
+    kind: type
+    attributes: dict[str, str]
+
+
+def _record(kind: type, same: str, **renamed: str) -> _Record:
+    return _Record(kind, {name: name for name in same.split()} | renamed)
+
+
+# These names are the file format. To rename an attribute, pass stored_name="new_attribute".
 # A file can name these types and no others, so loading runs no code of the file's choosing.
-_TYPES: dict[str, type] = {
-    "calibration": Calibration,
-    "core": Core,
-    "correction": CorrectionState,
-    "expansion": Expansion,
-    "fourier_terms": FourierTerms,
-    "kernel_terms": KernelTerms,
-    "network": Network,
-    "novelty": Novelty,
-    "settings": Settings,
-    "spread": Spread,
-    "warp": Warp,
+_RECORDS = {
+    "block": _record(Block, "weights coordinates predicted kernel"),
+    "calibration": _record(Calibration, "spread exponent size_power l2 h1"),
+    "core": _record(
+        Core,
+        "warp model scale blocks inputs outputs groups failures corrections calibration novelty "
+        "choices",
+    ),
+    "correction": _record(
+        CorrectionState, "output_field input_channels output_channels levels box networks"
+    ),
+    "expansion": _record(Expansion, "centre metric terms weights linear offset others lattice"),
+    "fourier_terms": _record(FourierTerms, "directions scales phases"),
+    "kernel": _record(Kernel, "metric settings penalties n_features"),
+    "kernel_terms": _record(KernelTerms, "anchors nu"),
+    "link": _record(Link, "kind origin span coordinate"),
+    "network": _record(Network, "layers"),
+    "novelty": _record(Novelty, "centre scales reach_norm references limits"),
+    "output_scale": _record(OutputScale, "links low high"),
+    "scores": _record(Scores, "yardstick values mean_error errors"),
+    "settings": _record(Settings, "rank power sigma nu linear"),
+    "spread": _record(Spread, "metric points nu nugget"),
+    "warp": _record(Warp, "channels constants"),
+    "yardstick": _record(Yardstick, "typical negligible"),
 }
-_NAMES = {kind: name for name, kind in _TYPES.items()}
+_NAMES = {record.kind: name for name, record in _RECORDS.items()}
 
 
 def write_state(parent: h5py.Group, name: str, value: Any) -> None:
-    """Arrays become datasets, dataclasses and lists groups, and the rest JSON attributes."""
+    """Arrays become datasets, records and lists groups, and the rest JSON attributes."""
     if isinstance(value, np.ndarray):
         write_array(parent, name, value)
-    elif isinstance(value, list) or type(value) in _NAMES:
-        group = parent.create_group(name)
-        group.attrs["type"] = "list" if isinstance(value, list) else _NAMES[type(value)]
-        for key, item in _members(value).items():
-            write_state(group, key, item)
+    elif isinstance(value, list):
+        _write_group(parent, name, "list", {str(i): item for i, item in enumerate(value)})
+    elif kind := _NAMES.get(type(value)):
+        attributes = _RECORDS[kind].attributes
+        _write_group(parent, name, kind, {k: getattr(value, a) for k, a in attributes.items()})
     else:
         parent.attrs[name] = to_json(value)
 
@@ -61,10 +88,13 @@ def read_state(parent: h5py.Group, name: str) -> Any:
         if np.isnan(array).any():
             raise ValueError(f"{item.name} has NaN values")
         return array
-    if item.attrs["type"] == "list":
+    if (kind := item.attrs["type"]) == "list":
         return [read_state(item, str(i)) for i in range(len(item))]
-    kind = _TYPES[item.attrs["type"]]
-    return kind(**{field.name: read_state(item, field.name) for field in dataclasses.fields(kind)})
+    record = _RECORDS[kind]
+    stored = {key: read_state(item, key) for key in {*item, *item.attrs} - {"type"}}
+    for version in range(int(item.file.attrs["format_version"]), 1 + len(_MIGRATIONS)):
+        stored = _MIGRATIONS[version](kind, stored) | stored
+    return record.kind(**{attribute: stored[key] for key, attribute in record.attributes.items()})
 
 
 def to_json(value: Any) -> str:
@@ -73,7 +103,34 @@ def to_json(value: Any) -> str:
     )
 
 
-def _members(value: Any) -> dict[str, Any]:
-    if isinstance(value, list):
-        return {str(i): item for i, item in enumerate(value)}
-    return {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
+def _write_group(parent: h5py.Group, name: str, kind: str, members: dict[str, Any]) -> None:
+    group = parent.create_group(name)
+    group.attrs["type"] = kind
+    for key, member in members.items():
+        write_state(group, key, member)
+
+
+def _added_by_format_2(kind: str, old: dict[str, Any]) -> dict[str, Any]:
+    if kind == "expansion":
+        return {"lattice": 0.0}
+    if kind == "calibration":
+        scores = Scores(Yardstick(), old["scores"], old["held_out_error"], np.empty(0))
+        return {"size_power": 0.0, "l2": scores, "h1": None}
+    if kind == "core":
+        model, kernel = old["model"], None
+        if old["settings"] is not None:
+            n_features = 0 if model.terms.radial else len(model.terms)
+            kernel = Kernel(model.metric, old["settings"], old["penalties"], n_features)
+        coordinates = np.arange(old["outputs"].shape[1])
+        block = Block(old["field_weights"], coordinates, model.weights.shape[1], kernel)
+        return {
+            "scale": OutputScale(),
+            "blocks": [block],
+            "groups": np.empty(0, int),
+            "failures": old["inputs"][:0],
+        }
+    return {}
+
+
+# For each old version, what gives a record the members that the next version added.
+_MIGRATIONS = {1: _added_by_format_2}

@@ -26,6 +26,8 @@ class DistributedMatrix:
 
     def __init__(self, rows: sp.csr_array, n_owned: int, comm: MPI.Comm | None) -> None:
         self._comm = comm if comm is not None and comm.size > 1 else None
+        # SciPy sorts a matrix in place at will, which would spoil one that shared its arrays.
+        rows = rows.copy()
         self._n_owned, self._matrix = n_owned, rows
         if self._comm is None:
             return

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from rrff_fenicsx.parallel.collective import on_root, sum_over_ranks
+from rrff_fenicsx.parallel.progress import step
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.local.correction import Correction, CorrectionState
 from rrff_fenicsx.regression.local.network import Network, train
@@ -60,15 +61,16 @@ def learn_correction(
         return None
     correction = Correction(state, inputs, outputs, profile, comm)
     U, P, V, held = examples
-    errors = _errors(correction.target, P[:held] - V[:held], comm)
-    spread = _errors(correction.target, V[:held] - profile[0], comm)
+    errors = _errors(correction, P[:held] - V[:held], comm)
+    spread = _errors(correction, V[:held] - profile[0], comm)
     for round_ in range(_MOST_ROUNDS if errors.mean() > 1e-5 * spread.mean() else 0):
+        step(f"training the local correction, round {round_ + 1}")
         network = _fit_round(
             correction, Examples(U[held:], P[held:], V[held:], 0), seed + round_, comm
         )
         trial = P[:held].copy()
         correction.apply(U[:held], trial, [network])
-        corrected = _errors(correction.target, trial - V[:held], comm)
+        corrected = _errors(correction, trial - V[:held], comm)
         gains = (errors - corrected) / errors.mean()
         if gains.mean() < max(_WORTH_KEEPING, gains.std() / np.sqrt(held)):
             break
@@ -118,9 +120,12 @@ def _uniform(keys: np.ndarray, seed: int) -> np.ndarray:
     return (x >> np.uint64(11)) / 2.0**53
 
 
-def _errors(cloud: Cloud, differences: np.ndarray, comm: MPI.Comm | None) -> np.ndarray:
-    channels = cloud.channels(differences)
-    squares = np.einsum("cnb,cnb,n->b", channels, channels, cloud.volumes)
+def _errors(correction: Correction, differences: np.ndarray, comm: MPI.Comm | None) -> np.ndarray:
+    """Each component counts in units of its own spread."""
+    cloud, state = correction.target, correction.state
+    channels = cloud.channels(differences)[state.output_channels]
+    weights = state.levels[len(state.input_channels) :, 1] ** -2.0
+    squares = weights @ np.einsum("cnb,cnb,n->cb", channels, channels, cloud.volumes)
     return np.sqrt(sum_over_ranks(comm, squares))
 
 
@@ -161,5 +166,5 @@ def _varying_channels(
     means = sum_over_ranks(comm, channels.sum(axis=(1, 2))) / count
     squares = [np.sum((channel - mean) ** 2) for channel, mean in zip(channels, means, strict=True)]
     deviations = np.sqrt(sum_over_ranks(comm, np.array(squares)) / count)
-    varying = deviations > 1e-12 * np.maximum(np.abs(means), deviations.max())
+    varying = deviations > 1e-12 * np.maximum(np.abs(means), 1e-3 * deviations.max())
     return [(int(i), means[i], deviations[i]) for i in np.flatnonzero(varying)]

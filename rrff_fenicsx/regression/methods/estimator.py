@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Self
 
 import numpy as np
@@ -25,12 +26,17 @@ class Estimator(ABC):
 
     def fit(self, X: ArrayLike, Y: ArrayLike) -> Self:
         """Fit to inputs ``(M, n)`` and outputs ``(M, m)`` or ``(M,)``, real or complex."""
+        return self._fit_checked(X, Y, self._fit)
+
+    def _fit_checked(
+        self, X: ArrayLike, Y: ArrayLike, fit: Callable[[np.ndarray, np.ndarray], None]
+    ) -> Self:
         X, Y = as_samples(X, "X"), as_numbers(Y, "Y")
         rows = as_samples(Y[:, None] if Y.ndim == 1 else Y, "Y")
         if len(X) != len(rows):
             raise InputError(f"X has {len(X)} samples, but Y has {len(rows)}.")
         with blas_threads():
-            self._fit(as_real(X), as_real(rows))
+            fit(as_real(X), as_real(rows))
         self._complex_input, self._complex_output = np.iscomplexobj(X), np.iscomplexobj(Y)
         self._output_shape = Y.shape[1:]
         self.n_features_in_ = X.shape[1]

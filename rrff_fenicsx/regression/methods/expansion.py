@@ -9,6 +9,9 @@ from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.methods.features import FourierTerms
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
 
+# SciPy's finite differences divide it by 1e-8.
+_VISIBLE_ROUNDING = 1e-12
+
 
 @dataclass
 class Expansion:
@@ -22,6 +25,9 @@ class Expansion:
         linear: ``(k, m)``, or ``None``.
         offset: ``(m,)``, or ``None``.
         others: Further expansions of the same inputs and outputs, which are added to f.
+        lattice: A close fit has huge weights that cancel, so its rounding jitters from one x to
+            the next. If this spacing is not 0, f is taken at the nearest point of a lattice and
+            continued by the midpoint rule, so that nearby inputs share their rounding.
     """
 
     centre: np.ndarray
@@ -31,11 +37,22 @@ class Expansion:
     linear: np.ndarray | None = None
     offset: np.ndarray | None = None
     others: list["Expansion"] = field(default_factory=list)
+    lattice: float = 0.0
 
     def embed(self, X: np.ndarray) -> np.ndarray:
         return np.dot(X[:, : len(self.centre)] - self.centre, self.metric)
 
     def predict(self, X: np.ndarray, dtype: type = np.float64) -> np.ndarray:
+        if not self.lattice:
+            return self._values(X, dtype)
+        nearest = np.rint(X / self.lattice) * self.lattice
+        return self._values(nearest, dtype) + self._changes((X + nearest) / 2, X - nearest)
+
+    def jvp(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
+        """The derivative of f at ``x`` along ``direction``."""
+        return self._changes(x[None], direction[None])[0]
+
+    def _values(self, X: np.ndarray, dtype: type = np.float64) -> np.ndarray:
         weights: np.ndarray = self.weights.astype(dtype, copy=False)
         Y = np.empty((len(X), weights.shape[1]))
         for block in blocks(len(X), len(weights), entries=1 << 23):
@@ -45,16 +62,39 @@ class Expansion:
                 Y[block] += T @ self.linear
         if self.offset is not None:
             Y += self.offset
-        return sum((other.predict(X) for other in self.others), Y)
+        return sum((other._values(X) for other in self.others), Y)
 
-    def jvp(self, x: np.ndarray, direction: np.ndarray) -> np.ndarray:
-        """The derivative of f at ``x`` along ``direction``."""
-        t, dt = self.embed(x[None]), np.dot(direction[: len(self.centre)], self.metric)
-        along = self.terms.anchors @ dt - (t[0] @ dt if self.terms.radial else 0)
-        change = (self.terms.slopes(t)[0] * along) @ self.weights
-        if self.linear is not None:
-            change += dt @ self.linear
-        return sum((other.jvp(x, direction) for other in self.others), change)
+    def _changes(self, X: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        changes = np.empty((len(X), self.weights.shape[1]))
+        for block in blocks(len(X), len(self.weights), entries=1 << 22):
+            T, dT = self.embed(X[block]), np.dot(directions[block, : len(self.centre)], self.metric)
+            along = dT @ self.terms.anchors.T
+            if self.terms.radial:
+                along -= np.einsum("ij,ij->i", T, dT)[:, None]
+            changes[block] = (self.terms.slopes(T) * along) @ self.weights
+            if self.linear is not None:
+                changes[block] += dT @ self.linear
+        return sum((other._changes(X, directions) for other in self.others), changes)
+
+    def members(self) -> list["Expansion"]:
+        """The single expansions whose sum this is."""
+        return [replace(self, others=[], lattice=0.0), *self.others]
+
+    def steadied(self, X: np.ndarray, Y: np.ndarray) -> "Expansion":
+        """With a lattice, if rounding would show on samples like these centred ones."""
+        rounding = 1e-16 * max(np.linalg.norm(member.weights) for member in self.members())
+        if rounding <= _VISIBLE_ROUNDING * np.linalg.norm(Y) / np.sqrt(len(Y)):
+            return self
+        # A power of two, so that the lattice's points are exact.
+        return replace(self, lattice=2.0 ** (int(np.log2(np.mean(X**2)) // 2) - 11))
+
+    def placed(self, columns: np.ndarray, width: int, n_inputs: int) -> "Expansion":
+        """The same map from ``n_inputs`` inputs into these columns of ``width`` outputs."""
+        spread = self._with_outputs(lambda values: values @ np.eye(width)[columns])
+        if extra := n_inputs - len(self.centre):
+            spread.centre = np.pad(self.centre, (0, extra))
+            spread.metric = np.pad(self.metric, [(0, extra), (0, 0)])
+        return replace(spread, others=[o.placed(columns, width, n_inputs) for o in self.others])
 
     def gradients(self, X: np.ndarray, covectors: np.ndarray) -> np.ndarray:
         """Gradients ``(c, M, n)`` of ``f . covector`` at M points, for covectors ``(c, m)``."""

@@ -33,8 +33,13 @@ class KernelRidge(Estimator):
         self.alpha = alpha
         self.nu = nu
 
-    def _fit(self, X: np.ndarray, Y: np.ndarray, comm: MPI.Comm | None = None) -> None:
+    def expansion(self, X: np.ndarray, Y: np.ndarray, comm: MPI.Comm | None = None) -> Expansion:
+        """Fit real, checked arrays that all ranks hold, and give the fitted map. Collective."""
         self._expansion = on_root(comm, lambda: self._solve(X, Y))
+        return self._expansion
+
+    def _fit(self, X: np.ndarray, Y: np.ndarray) -> None:
+        self.expansion(X, Y)
 
     def _solve(self, X: np.ndarray, Y: np.ndarray) -> Expansion:
         require_number("sigma", self.sigma)

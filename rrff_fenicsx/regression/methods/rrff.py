@@ -80,7 +80,11 @@ class RRFF(Estimator):
     def phases_(self) -> np.ndarray:
         return self._terms.phases
 
-    def _fit(self, X: np.ndarray, Y: np.ndarray, comm: MPI.Comm | None = None) -> None:
+    def _fit(self, X: np.ndarray, Y: np.ndarray) -> None:
+        self.expansion(X, Y)
+
+    def expansion(self, X: np.ndarray, Y: np.ndarray, comm: MPI.Comm | None = None) -> Expansion:
+        """Fit real, checked arrays that all ranks hold, and give the fitted map. Collective."""
         with shared_errors(comm):
             self._check_parameters()
             self._check_memory(X, Y, 4)
@@ -115,6 +119,7 @@ class RRFF(Estimator):
             shifted, coefficients = _real_part(shifted, coefficients)
         self._expansion = Expansion(centre, 1.0, shifted, coefficients)
         self._terms, self.penalties_, self.dtype_ = terms, penalties, real
+        return self._expansion
 
     def _predict(self, X: np.ndarray) -> np.ndarray:
         return self._expansion.predict(X, self.dtype_)

@@ -6,86 +6,116 @@ from typing import Any
 
 import numpy as np
 
-from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.parallel.collective import on_root, require_same, shared_errors
+from rrff_fenicsx.parallel.progress import step
+from rrff_fenicsx.regression.global_model.auto import AutoRRFF
+from rrff_fenicsx.regression.global_model.encoding import Encoder
+from rrff_fenicsx.regression.global_model.fit import Options, fit_global
+from rrff_fenicsx.regression.global_model.sides import Side, channel_columns
 from rrff_fenicsx.regression.methods.expansion import Expansion
-from rrff_fenicsx.regression.pipeline.any_regressor import fit_coordinates
-from rrff_fenicsx.regression.pipeline.encoding import reduce_inputs, reduce_outputs, warp_inputs
 from rrff_fenicsx.regression.pipeline.held_out import HeldOut
-from rrff_fenicsx.regression.pipeline.model import Core, Encoder, Pipeline, Side, channel_columns
-from rrff_fenicsx.regression.reduction.log_scale import Warp, WarpedSnapshots
+from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
+from rrff_fenicsx.regression.reduction.log_scale import WarpedSnapshots
+from rrff_fenicsx.regression.reduction.output_scale import checked_bounds
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 from rrff_fenicsx.regression.trust.novelty import fit_novelty
 from rrff_fenicsx.regression.trust.spread import Spread
-from rrff_fenicsx.regression.tuning.auto import AutoRRFF, describe
-from rrff_fenicsx.regression.tuning.repeats import twins
+from rrff_fenicsx.regression.tuning.folds import apparent_runs, group_numbers, twins
 from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, Tuned
 
 _CALIBRATION_SAMPLES = 1000
 
 
 def fit_pipeline(
-    U: Snapshots, V: Snapshots, sides: tuple[Side, Side], regressor: Any, local_correction: bool
+    U: Snapshots,
+    V: Snapshots,
+    sides: tuple[Side, Side],
+    regressor: Any,
+    local_correction: bool,
+    *,
+    groups: Any = None,
+    bounds: Any = None,
+    failed: Snapshots | None = None,
 ) -> Pipeline:
-    """Collective."""
-    (inputs, outputs), comm = sides, sides[1].comm
-    options = regressor if isinstance(regressor, AutoRRFF) else AutoRRFF()
+    """Collective.
+
+    Args:
+        U: The inputs.
+        V: The outputs.
+        sides: What their vectors hold.
+        regressor: An ``AutoRRFF``, or anything with ``fit`` and ``predict``.
+        local_correction: Whether to try one.
+        groups: A label for each sample. Those with the same one are held out together.
+        bounds: The least and the greatest value of a prediction.
+        failed: Inputs whose solves failed.
+    """
+    inputs, comm = sides[0], sides[1].comm
     with shared_errors(comm):
-        options._check(len(U))
-    parameters = not inputs.clouds
-    decoder, Y, field_weights = reduce_outputs(V, outputs, options.max_rank, options.seed)
-    warp = Warp()
-    if isinstance(regressor, AutoRRFF) and regressor.log_inputs:
-        warp = warp_inputs(U, Y, inputs, options.max_rank, options.seed)
-    U = WarpedSnapshots(U, warp, channel_columns(inputs))
-    encoder, Z = reduce_inputs(U, inputs, options.max_rank, options.seed)
-    tuned = fit_coordinates(regressor, Z, Y, parameters, comm)
+        groups, bounds = group_numbers(groups, len(U)), checked_bounds(bounds)
+    require_same(comm, None if groups is None else groups.tobytes(), "the groups")
+    automatic = isinstance(regressor, AutoRRFF)
+    options = regressor.options() if automatic else Options()
+    fit = fit_global(U, V, sides, options, None if automatic else regressor, groups, bounds)
+    encoder, Z, parameters = fit.inputs.encoder, fit.inputs.Z, fit.inputs.parameters
+    columns, choices = channel_columns(inputs), fit.choices
+    U = WarpedSnapshots(U, fit.warp, columns)
+    if groups is None and (runs := on_root(comm, lambda: apparent_runs(Z, parameters))):
+        choices["apparent_runs"] = runs
 
-    held = tuned.held[:_CALIBRATION_SAMPLES]
+    step("measuring held-out errors")
+    judge = HeldOut(U, V, fit, sides, groups, _CALIBRATION_SAMPLES)
     distinct = on_root(comm, lambda: twins(Z)[0])
-    known = np.concatenate([held, np.setdiff1d(distinct, held)])[:_CALIBRATION_SAMPLES]
-    energies = _energies(U, known, encoder, inputs)
-    novelty = fit_novelty(Z, known, energies, parameters)
-    if isinstance(tuned.model, Expansion):
-        used = max(len(tuned.model.centre), len(novelty.centre))
+    known = np.concatenate([judge.rows, np.setdiff1d(distinct, judge.rows)])[:_CALIBRATION_SAMPLES]
+    lean = Encoder(encoder.mean, encoder.duals[:0], encoder.weights)
+    novelty = fit_novelty(Z, known, _encoded(U, known, lean, inputs)[1], parameters)
+    if isinstance(fit.model, Expansion):
+        used = max(len(fit.model.centre), len(novelty.centre))
         encoder.duals, Z = _leading(encoder.duals, used), Z[:, :used].copy()
+    failures = Z[:0]
+    if failed is not None and len(failed):
+        warped = WarpedSnapshots(failed, fit.warp, columns)
+        failures = _encoded(warped, np.arange(len(failed)), encoder, inputs)[0]
 
-    judge = HeldOut(U, V, held, tuned.held_predictions, decoder, sides)
-    uncorrected = judge.errors.copy()
+    uncorrected = judge.mean_error()
     corrections = judge.correct(options.seed) if local_correction else []
+    choices["local_rounds"] = max((len(c.state.networks) for c in corrections), default=0)
+    if corrections:
+        choices["local_gain"] = 1 - judge.mean_error() / uncorrected
+    step("calibrating")
     # Many modes fit their own samples better than fresh ones, which then seem too near the data.
     # Leaving the late modes out, and relying less on the spread, keeps bounds from being too tight.
     reliable = Z.shape[1] if parameters else max(4, len(known) // 8)
     exponents = (0.5, 1.0, 1.5, 2.0) if Z.shape[1] <= reliable else (0.25, 0.5)
-    calibration = judge.calibrate(_spread(tuned, Z[known], reliable), exponents)
-    choices = describe(tuned, warp) if isinstance(tuned.model, Expansion) else {}
-    choices["local_rounds"] = max((len(c.state.networks) for c in corrections), default=0)
-    if corrections:
-        choices["local_gain"] = float(1 - judge.errors.mean() / uncorrected.mean())
+    spread = _spread(fit.main, Z[known], reliable)
+    spreads = on_root(comm, lambda: spread.left_out(None if groups is None else groups[known]))
+    predicted = sum(block.predicted for block in fit.blocks)
     core = Core(
-        warp=warp,
-        model=tuned.model,
+        warp=fit.warp,
+        model=fit.model,
+        scale=fit.scale,
+        blocks=fit.blocks,
         inputs=Z,
         # Many samples would make the coordinates that cannot be predicted most of the file.
-        outputs=Y if len(Y) <= SPECTRAL_LIMIT else Y[:, : tuned.held_predictions.shape[1]].copy(),
-        field_weights=field_weights,
-        settings=tuned.settings,
-        penalties=tuned.penalties,
+        outputs=fit.Y if len(Z) <= SPECTRAL_LIMIT else fit.Y[:, :predicted].copy(),
+        groups=np.empty(0, int) if groups is None else groups,
+        failures=failures,
         corrections=[correction.state for correction in corrections],
-        calibration=calibration,
+        calibration=judge.calibrate(spread, spreads[: len(judge.rows)], exponents),
         novelty=novelty,
         choices=choices,
     )
-    return Pipeline(encoder, core, decoder, sides, corrections)
+    return Pipeline(encoder, core, fit.decoder, sides, corrections)
 
 
-def _energies(U: Snapshots, rows: np.ndarray, encoder: Encoder, side: Side) -> np.ndarray:
-    lean = Encoder(encoder.mean, encoder.duals[:0], encoder.weights)
-    parts = []
+def _encoded(
+    U: Snapshots, rows: np.ndarray, encoder: Encoder, side: Side
+) -> tuple[np.ndarray, np.ndarray]:
+    Z, energies = np.empty((len(rows), len(encoder.duals))), np.empty(len(rows))
     for block in side.inner.blocks(len(rows), 1 << 21):
         with shared_errors(side.comm):
             values = U[rows[block]]
-        parts.append(lean(values, side.inner.comm)[1])
-    return np.concatenate(parts)
+        Z[block], energies[block] = encoder(values, side.inner.comm)
+    return Z, energies
 
 
 def _spread(tuned: Tuned, Z: np.ndarray, n_modes: int) -> Spread:

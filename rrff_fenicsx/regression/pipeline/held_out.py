@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.parallel.collective import shared_errors
+from rrff_fenicsx.regression.global_model.fit import GlobalFit
+from rrff_fenicsx.regression.global_model.sides import Side
 from rrff_fenicsx.regression.local.correction import Correction
 from rrff_fenicsx.regression.local.training import (
     FEWEST_SAMPLES,
@@ -12,9 +14,16 @@ from rrff_fenicsx.regression.local.training import (
     example_counts,
     learn_correction,
 )
-from rrff_fenicsx.regression.pipeline.model import Decoder, Side
+from rrff_fenicsx.regression.pipeline.model import inner_products, profile
+from rrff_fenicsx.regression.reduction.output_scale import Restorer
 from rrff_fenicsx.regression.reduction.pod import Snapshots
-from rrff_fenicsx.regression.trust.calibration import Calibration, best_exponent, safe_ratio
+from rrff_fenicsx.regression.trust.calibration import (
+    Calibration,
+    Scores,
+    Tally,
+    Yardstick,
+    best_powers,
+)
 from rrff_fenicsx.regression.trust.spread import Spread
 
 # With so few unseen samples a bound's coverage would vary widely between fits. A second correction
@@ -23,90 +32,109 @@ _WORTH_A_TWIN = range(30, 160)
 
 
 class HeldOut:
-    """Measures L2 errors, learns the local correction, and calibrates. Collective."""
+    """Measures errors, learns the local correction, and calibrates. Collective.
+
+    Attributes:
+        rows: The samples that are used, at most ``limit``.
+    """
 
     def __init__(
         self,
         U: Snapshots,
         V: Snapshots,
-        rows: np.ndarray,
-        coordinates: np.ndarray,
-        decoder: Decoder,
+        fit: GlobalFit,
         sides: tuple[Side, Side],
+        groups: np.ndarray | None,
+        limit: int,
     ) -> None:
-        self._U, self._V, self._rows, self._coordinates = U, V, rows, coordinates[: len(rows)]
-        self._decoder, (self._inputs, self._outputs) = decoder, sides
+        self._U, self._V, self._fit, (self._inputs, self._outputs) = U, V, fit, sides
         self._comm, self._inner = self._outputs.comm, self._outputs.inner
-        self._corrected: Examples | None = None
-        self.errors, self._true_norms, self._norms = np.empty((3, len(rows)))
-        self._optimism = np.ones(len(rows))
-        for block in self._inner.blocks(len(rows), 1 << 21):
-            self._measure(block, *self._pair(block))
+        order = np.arange(min(limit, len(fit.main.held)))
+        self._count, self._unseen = example_counts(len(order), self._inner.size)
+        if groups is not None:  # So that the correction's unseen samples are of other groups.
+            order[: self._count] = np.argsort(groups[fit.main.held[: self._count]], kind="stable")
+        self.rows, self._coordinates = fit.main.held[order], fit.held_predictions[order]
+        self._restorer = Restorer(fit.scale, fit.decoder.labels)
+        self._norms = inner_products(self._outputs)
+        self._tallies = {norm: Tally(*np.empty((3, len(order)))) for norm in self._norms}
+        self._corrected: np.ndarray | None = None
+        self._optimism = np.ones(len(order))
+        self._measure(0, len(order))
+
+    def mean_error(self) -> float:
+        return float(self._tallies["L2"].errors.mean())
 
     def correct(self, seed: int) -> list[Correction]:
         """Learn the local correction, and make the errors those of the corrected model."""
-        count, unseen = example_counts(len(self._rows), self._inner.size)
-        if count < FEWEST_SAMPLES:
+        count, unseen = self._count, self._unseen
+        if count < FEWEST_SAMPLES or not self._outputs.clouds:
             return []
-        corrections, examples = self._learn(np.arange(count), unseen, seed)
+        corrections, predictions = self._learn(np.arange(count), unseen, seed)
         if not corrections:
             return []
-        self._corrected, before = examples, self.errors.copy()
-        self._measure(slice(count), examples.predictions, examples.outputs)
-        optimism = self.errors[:unseen].mean() / self.errors[unseen:count].mean()
-        self._optimism[unseen:count] = max(1, optimism)
-        if count == len(self._rows) and unseen in _WORTH_A_TWIN:
+        before = {norm: tally.errors.copy() for norm, tally in self._tallies.items()}
+        self._corrected, errors = predictions, self._tallies["L2"].errors
+        self._measure(0, count, predictions)
+        self._optimism[unseen:count] = max(1, errors[:unseen].mean() / errors[unseen:count].mean())
+        if count == len(self.rows) and unseen in _WORTH_A_TWIN:
             _, twin = self._learn(np.roll(np.arange(count), -unseen), unseen, seed)
-            self._measure(
-                slice(unseen, 2 * unseen), twin.predictions[:unseen], twin.outputs[:unseen]
-            )
+            self._measure(unseen, unseen, twin)
             unseen *= 2
-        self.errors[unseen:] = _imputed(before, self.errors[:unseen])
+        for norm, tally in self._tallies.items():
+            tally.errors[unseen:] = _imputed(before[norm], tally.errors[:unseen])
         return corrections
+
+    def calibrate(
+        self, spread: Spread, spreads: np.ndarray, exponents: tuple[float, ...]
+    ) -> Calibration:
+        """Also sets the decoder's pointwise error. ``spreads`` are those of the rows, left out."""
+        yardsticks = {
+            norm: Yardstick.of(tally.true_sizes, self._fit.scale.linked)
+            for norm, tally in self._tallies.items()
+        }
+        sizes = yardsticks["L2"](self._tallies["L2"].sizes)
+        exponent, size_power = best_powers(self._tallies["L2"].errors, spreads, sizes, exponents)
+        difficulty = spreads**exponent * sizes**size_power
+        count = len(self.rows if self._corrected is None else self._corrected)
+        squares = np.zeros_like(self._fit.decoder.mean)
+        for block in self._inner.blocks(count, 1 << 21):
+            P, V = self._pair(block, None if self._corrected is None else self._corrected[block])
+            squares += (self._optimism[block] / difficulty[block]) ** 2 @ (P - V) ** 2
+        self._fit.decoder.error = np.sqrt(squares / count)
+        scores = {
+            norm: Scores.of(tally, difficulty, yardsticks[norm])
+            for norm, tally in self._tallies.items()
+        }
+        return Calibration(spread, exponent, size_power, scores["L2"], scores.get("H1"))
 
     def _learn(
         self, which: np.ndarray, unseen: int, seed: int
-    ) -> tuple[list[Correction], Examples]:
+    ) -> tuple[list[Correction], np.ndarray]:
+        """The corrections, and the corrected predictions on the learned scale."""
         with shared_errors(self._comm):
-            inputs = self._U[self._rows[which]]
-        predictions, outputs = self._pair(which)
-        examples = Examples(inputs, predictions, outputs, unseen)
+            inputs, outputs = self._U[self.rows[which]], self._fit.scaled[self.rows[which]]
+        decoder = self._fit.decoder
+        examples = Examples(inputs, decoder(self._coordinates[which]), outputs, unseen)
         clouds = self._inputs.clouds, self._outputs.clouds
-        profile = np.array([self._decoder.mean, self._decoder.deviation])
         learned = [
-            learn_correction(i, *clouds, examples, profile, seed, self._comm)
+            learn_correction(i, *clouds, examples, profile(decoder), seed, self._comm)
             for i in range(len(clouds[1]))
         ]
-        return [correction for correction in learned if correction], examples
+        return [correction for correction in learned if correction], examples.predictions
 
-    def calibrate(self, spread: Spread, exponents: tuple[float, ...]) -> Calibration:
-        """Also sets the decoder's pointwise error. The spread's points begin with these samples."""
-        spreads = on_root(self._comm, spread.left_out)[: len(self._rows)]
-        exponent = best_exponent(self.errors, spreads, exponents)
-        difficulty = spreads**exponent
-        count = len(self._corrected.outputs) if self._corrected else len(self._rows)
-        squares = np.zeros_like(self._decoder.mean)
-        for block in self._inner.blocks(count, 1 << 21):
-            P, V = (
-                [x[block] for x in self._corrected[1:3]] if self._corrected else self._pair(block)
-            )
-            squares += (self._optimism[block] / difficulty[block]) ** 2 @ (P - V) ** 2
-        self._decoder.error = np.sqrt(squares / count)
-        relative = safe_ratio(self.errors, self._true_norms)
-        defined = np.isfinite(relative)
-        scores = np.where(
-            defined, np.where(defined, relative, 0) * self._norms / difficulty, np.inf
-        )
-        mean = float(relative[defined].mean()) if defined.any() else np.inf
-        return Calibration(spread, exponent, np.sort(scores), mean)
-
-    def _pair(self, block: slice | np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _pair(self, block: slice, scaled: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """Predictions and outputs on the user's scale. ``scaled`` replaces the global model's."""
+        Y = self._coordinates[block]
         with shared_errors(self._comm):
-            return self._decoder(self._coordinates[block]), self._V[self._rows[block]]
+            P = self._restorer(self._fit.decoder(Y) if scaled is None else scaled, Y)
+            return P, self._V[self.rows[block]]
 
-    def _measure(self, block: slice, P: np.ndarray, V: np.ndarray) -> None:
-        self.errors[block] = self._inner.norms(P - V)
-        self._true_norms[block], self._norms[block] = self._inner.norms(V), self._inner.norms(P)
+    def _measure(self, first: int, count: int, scaled: np.ndarray | None = None) -> None:
+        for part in self._inner.blocks(count, 1 << 21):
+            block = slice(first + part.start, first + part.stop)
+            P, V = self._pair(block, None if scaled is None else scaled[part])
+            for norm, inner in self._norms.items():
+                self._tallies[norm].enter(block, P, V, inner)
 
 
 def _imputed(before: np.ndarray, after: np.ndarray) -> np.ndarray:
@@ -114,7 +142,7 @@ def _imputed(before: np.ndarray, after: np.ndarray) -> np.ndarray:
 
     Measured errors would not do: they are too small and too alike on the samples that trained it.
     """
-    floor = max(1e-6 * before.mean(), 1e-300)
+    floor = max(1e-9 * before.mean(), 1e-300)
     x, y = np.log(np.maximum(before, floor)), np.log(np.maximum(after, floor))
     known = x[: len(y)] - x[: len(y)].mean()
     slope = np.clip(known @ y / max(known @ known, 1e-300), 0, 1)

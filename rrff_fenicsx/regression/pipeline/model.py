@@ -3,94 +3,24 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.parallel.collective import sum_over_ranks
-from rrff_fenicsx.regression.local.cloud import Cloud
+from rrff_fenicsx.parallel.collective import on_root, sum_over_ranks
+from rrff_fenicsx.regression.arrays.measures import error_ratios
+from rrff_fenicsx.regression.global_model.decoding import Block, Decoder
+from rrff_fenicsx.regression.global_model.encoding import Encoder
+from rrff_fenicsx.regression.global_model.sides import Side, channel_columns, weighted
 from rrff_fenicsx.regression.local.correction import Correction, CorrectionState
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.reduction.log_scale import Warp
-from rrff_fenicsx.regression.reduction.pod import InnerProduct
-from rrff_fenicsx.regression.trust.calibration import Calibration
-from rrff_fenicsx.regression.trust.novelty import Novelty
-from rrff_fenicsx.regression.tuning.kernel_search import Settings
+from rrff_fenicsx.regression.reduction.output_scale import OutputScale, Restorer
+from rrff_fenicsx.regression.reduction.pod import InnerProduct, column_statistics, decompose
+from rrff_fenicsx.regression.trust.calibration import Calibration, Yardstick
+from rrff_fenicsx.regression.trust.novelty import Novelty, nearer_to_failures
 from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT
-
-if TYPE_CHECKING:
-    from mpi4py import MPI
-
-
-class Side(Protocol):
-    """The vectors of the inputs or of the outputs. Parameters have no clouds."""
-
-    @property
-    def comm(self) -> MPI.Comm: ...
-
-    @property
-    def inner(self) -> InnerProduct: ...
-
-    @property
-    def clouds(self) -> list[Cloud]: ...
-
-
-def channel_columns(side: Side) -> list[slice]:
-    """Where each parameter, or each component of each field, lies in this rank's vector."""
-    if not side.clouds:
-        return [slice(i, i + 1) for i in range(side.inner.size)]
-    return [
-        slice(cloud.start + i, cloud.columns.stop, cloud.components)
-        for cloud in side.clouds
-        for i in range(cloud.components)
-    ]
-
-
-@dataclass
-class Encoder:
-    """This rank's columns of the map from an input to its coordinates.
-
-    Attributes:
-        mean: Subtracted first.
-        duals: ``(d, n)``; their products with the centred input are the coordinates.
-        weights: The diagonal weights of its squared norm.
-    """
-
-    mean: np.ndarray
-    duals: np.ndarray
-    weights: np.ndarray
-
-    def __call__(self, U: np.ndarray, comm: MPI.Comm | None) -> tuple[np.ndarray, np.ndarray]:
-        """The coordinates and the squared norms. Collective."""
-        centred = U - self.mean
-        sums = np.empty((len(U), len(self.duals) + 1))
-        sums[:, :-1] = centred @ self.duals.T
-        sums[:, -1] = np.square(centred, out=centred) @ self.weights
-        sum_over_ranks(comm, sums)
-        return sums[:, :-1], sums[:, -1]
-
-
-@dataclass
-class Decoder:
-    """This rank's columns of the map from coordinates to an output.
-
-    Attributes:
-        mean: Of the training outputs.
-        deviation: Of the training outputs; zero where they all agree.
-        error: The root mean square of held-out errors at unit difficulty.
-        modes: ``(r, n)``.
-    """
-
-    mean: np.ndarray
-    deviation: np.ndarray
-    error: np.ndarray
-    modes: np.ndarray
-
-    def __call__(self, Y: np.ndarray) -> np.ndarray:
-        values = Y @ self.modes[: Y.shape[1]]
-        values += self.mean
-        return values
 
 
 @dataclass
@@ -101,11 +31,12 @@ class Core:
         warp: Changes the inputs' scale before anything else sees them.
         model: From input to leading output coordinates. Any object with ``predict`` serves, but
             only an ``Expansion`` can be saved and differentiated.
+        scale: On which the outputs are learned.
+        blocks: The output channels that were learned together.
         inputs: The training coordinates, kept for adding samples.
         outputs: Likewise.
-        field_weights: Each output field's weight in the inner product of the modes.
-        settings: The tuned kernel, if any.
-        penalties: The tuned penalties, if any.
+        groups: The group of each, or nothing if none were given.
+        failures: The coordinates of inputs whose solves failed.
         corrections: One for each field that it helps.
         calibration: Gives error bounds.
         novelty: Tells inputs far from the data.
@@ -114,19 +45,36 @@ class Core:
 
     warp: Warp
     model: Any
+    scale: OutputScale
+    blocks: list[Block]
     inputs: np.ndarray
     outputs: np.ndarray
-    field_weights: np.ndarray
-    settings: Settings | None
-    penalties: np.ndarray | None
+    groups: np.ndarray
+    failures: np.ndarray
     corrections: list[CorrectionState]
     calibration: Calibration
     novelty: Novelty
     choices: dict[str, Any]
 
     def summary(self) -> dict[str, Any]:
-        held_out = {"held_out_error": self.calibration.held_out_error}
+        held_out = {"held_out_error": self.calibration.l2.mean_error}
         return {"samples": len(self.inputs)} | self.choices | held_out
+
+
+class ErrorEstimate(NamedTuple):
+    """For each prediction, a bound on its relative error, and its pointwise deviation."""
+
+    bounds: np.ndarray
+    std: np.ndarray
+
+
+class _Point(NamedTuple):
+    """An input, warped; its coordinates; and its output's, with their expansion."""
+
+    warped: np.ndarray
+    z: np.ndarray
+    y: np.ndarray
+    expanded: np.ndarray
 
 
 class Pipeline:
@@ -141,13 +89,13 @@ class Pipeline:
         corrections: list[Correction] | None = None,
     ) -> None:
         self.encoder, self.core, self.decoder, self.sides = encoder, core, decoder, sides
-        inputs, outputs = sides
-        self._comm = outputs.comm
+        inputs, self._outputs = sides
+        self._comm = self._outputs.comm
         self._input_comm, self._columns = inputs.inner.comm, channel_columns(inputs)
-        profile = np.array([decoder.mean, decoder.deviation])
+        self.restorer = Restorer(core.scale, decoder.labels)
+        clouds = inputs.clouds, self._outputs.clouds
         self.corrections = corrections or [
-            Correction(state, inputs.clouds, outputs.clouds, profile, self._comm)
-            for state in core.corrections
+            Correction(state, *clouds, profile(decoder), self._comm) for state in core.corrections
         ]
 
     def encode(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -155,28 +103,70 @@ class Pipeline:
 
     def predict(self, U: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """The outputs of inputs U, whose coordinates are Z."""
-        P = self.decoder(self.core.model.predict(Z))
-        for correction in self.corrections:
-            correction.apply(self.core.warp(U, self._columns), P)
-        return P
+        Y = self.core.model.predict(Z)
+        T = self.decoder(Y)
+        if self.corrections:
+            self._correct(self.core.warp(U, self._columns), T)
+        return self.restorer(T, Y)
+
+    def novel(self, Z: np.ndarray, energies: np.ndarray) -> np.ndarray:
+        """Which inputs are far from the training data. Not collective."""
+        return self.core.novelty(Z, energies) > 1
+
+    def near_failures(self, Z: np.ndarray) -> np.ndarray:
+        """Which inputs are nearer to a failed solve than to any other. Not collective."""
+        return nearer_to_failures(Z, self.core.failures, self.core.inputs)
+
+    def errors(self, P: np.ndarray, true: np.ndarray, norm: str = "L2") -> np.ndarray:
+        """Relative to the true outputs' norms, or to a typical one where those are negligible."""
+        inner, calibration = self._inner(norm), self.core.calibration
+        scores = calibration.h1 if norm == "H1" else calibration.l2
+        yardstick = scores.yardstick if scores else Yardstick()
+        return error_ratios(inner.norms(P - true), yardstick(inner.norms(true)))
+
+    def uncertainty(
+        self, Z: np.ndarray, P: np.ndarray, confidence: float, norm: str = "L2"
+    ) -> ErrorEstimate:
+        """Of the predictions P for the coordinates Z."""
+        inner, calibration = self._inner(norm), self.core.calibration
+        l2 = self._outputs.inner.norms(P)
+        difficulty = on_root(self._comm, lambda: calibration.difficulty(Z, l2))
+        sizes = l2 if norm == "L2" else inner.norms(P)
+        bounds = calibration.scores(norm).bounds(difficulty, sizes, confidence)
+        return ErrorEstimate(bounds, np.outer(difficulty, self.decoder.error))
 
     def jvp(self, u: np.ndarray, du: np.ndarray) -> np.ndarray:
-        model, z, p, warped = self._linearised_at(u)
+        model, at = self.expansion("Differentiating"), self._point(u)
         du = du * self.core.warp.slopes(u, self._columns)
-        dy = model.jvp(z[0], sum_over_ranks(self._input_comm, self.encoder.duals @ du))
-        dp = dy @ self.decoder.modes[: len(dy)]
+        dy = model.jvp(at.z[0], sum_over_ranks(self._input_comm, self.encoder.duals @ du))
+        dt = dy @ self.decoder.modes[: len(dy)]
         for correction in self.corrections:
-            correction.jvp(warped, p, du[None], dp[None])
-        return dp
+            correction.jvp(at.warped, at.expanded, du[None], dt[None])
+        if self.core.scale.linear:
+            return dt
+        t = self._correct(at.warped, at.expanded)
+        return self.restorer.jvp(t, at.y, dt[None], dy[None])[0]
 
     def vjp(self, u: np.ndarray, covector: np.ndarray) -> np.ndarray:
-        model, z, p, warped = self._linearised_at(u)
-        gu, gp = np.zeros_like(u), covector.copy()
+        model, at = self.expansion("Differentiating"), self._point(u)
+        gu, gt, gy = np.zeros_like(u), covector[None].copy(), np.zeros_like(at.y)
+        if not self.core.scale.linear:
+            gt, gy = self.restorer.vjp(self._correct(at.warped, at.expanded.copy()), at.y, gt)
         for correction in self.corrections:
-            correction.vjp(warped, p, gu[None], gp[None])
-        gy = sum_over_ranks(self._comm, self.decoder.modes[: model.weights.shape[1]] @ gp)
-        gz = model.gradients(z, gy[None])[0, 0]
+            correction.vjp(at.warped, at.expanded, gu[None], gt)
+        gy += gt @ self.decoder.modes[: gy.shape[1]].T
+        gz = model.gradients(at.z, sum_over_ranks(self._outputs.inner.comm, gy))[0, 0]
         return (gu + gz @ self.encoder.duals[: len(gz)]) * self.core.warp.slopes(u, self._columns)
+
+    def basis(self, rank: int) -> np.ndarray:
+        """Up to ``rank`` leading modes of the outputs, on the user's scale."""
+        core, width = self.core, len(self.decoder.mean)
+        if len(core.blocks) == 1 and not core.scale.linked:
+            return self.decoder.modes[:rank]
+        Y = core.outputs[-max(4 * rank, 400) :]
+        V = self.restorer(self.decoder(Y), Y)
+        inner = weighted(self._outputs, np.sum([b.weights for b in core.blocks], axis=0), width)
+        return decompose(V, column_statistics(V)[0], inner, rank)[0]
 
     def least_known(self, Z: np.ndarray, count: int) -> list[int]:
         """Rows of Z that are worth solving next, given all samples so far. Not collective."""
@@ -189,6 +179,31 @@ class Pipeline:
             raise InputError(f"{purpose} needs an AutoRRFF, RRFF or KernelRidge as the regressor.")
         return self.core.model
 
-    def _linearised_at(self, u: np.ndarray) -> tuple[Expansion, np.ndarray, np.ndarray, np.ndarray]:
-        model, z = self.expansion("Differentiating"), self.encode(u[None])[0]
-        return model, z, self.decoder(model.predict(z)), self.core.warp(u[None], self._columns)
+    def _correct(self, warped: np.ndarray, T: np.ndarray) -> np.ndarray:
+        for correction in self.corrections:
+            correction.apply(warped, T)
+        return T
+
+    def _point(self, u: np.ndarray) -> _Point:
+        z = self.encode(u[None])[0]
+        y = self.core.model.predict(z)
+        return _Point(self.core.warp(u[None], self._columns), z, y, self.decoder(y))
+
+    def _inner(self, norm: str) -> InnerProduct:
+        if norm == "L2":
+            return self._outputs.inner
+        if norm != "H1":
+            raise InputError(f"norm must be 'L2' or 'H1', not {norm!r}.")
+        if norm not in (known := inner_products(self._outputs)):
+            raise InputError("These outputs have no H1 norm. Use the L2 norm.")
+        return known[norm]
+
+
+def inner_products(outputs: Side) -> dict[str, InnerProduct]:
+    h1 = getattr(outputs, "h1", None)
+    return {"L2": outputs.inner} | ({} if h1 is None else {"H1": h1})
+
+
+def profile(decoder: Decoder) -> np.ndarray:
+    """What the local correction knows of the training outputs as a whole."""
+    return np.array([decoder.mean, decoder.deviation])

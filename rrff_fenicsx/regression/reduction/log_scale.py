@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+import bisect
+import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from rrff_fenicsx.regression.reduction.pod import Snapshots
+
+# Clean values start at their least. Noise scatters some far below the rest.
+_ORIGIN_QUANTILES = (0, 0.1)
+# In standard deviations. A ladder hides rounding, so that rescaled data gives the same model.
+_WIDTHS = 2.0 ** (np.arange(-36 * 8, 4 * 8) / 8)
 
 
 @dataclass
@@ -32,6 +40,11 @@ class Warp:
         for channel, (origin, width, gain) in zip(self.channels, self.constants, strict=True):
             U[:, columns[channel]] = gain * signed_log((U[:, columns[channel]] - origin) / width)
         return U
+
+    def of(self, channels: Collection[int]) -> Warp:
+        """The same change, of these channels alone."""
+        kept = np.isin(self.channels, list(channels))
+        return Warp(self.channels[kept], self.constants[kept])
 
     def slopes(self, u: np.ndarray, columns: list[slice]) -> np.ndarray:
         slopes = np.ones_like(u)
@@ -59,3 +72,50 @@ class WarpedSnapshots:
 
 def signed_log(t: np.ndarray) -> np.ndarray:
     return np.copysign(np.log1p(np.abs(t)), t)
+
+
+def logarithms(values: list[np.ndarray], least_ratios: list[int]) -> Warp:
+    """The logarithm of each channel whose values are positive, and span at least its ratio."""
+    found = {
+        i: (0.0, width, v.std() / signed_log(v / width).std())
+        for i, v in enumerate(values)
+        if v.size and 0 < least_ratios[i] * v.min() < v.max() and (width := 1e-8 * v.min())
+    }
+    return _warp(found)
+
+
+def symmetrising_warps(values: list[np.ndarray]) -> list[Warp]:
+    """Scales that remove the skew of the channels that have one. Each has a row a sample."""
+    # The second term is twice the skewness that so few normal samples show by chance.
+    skewed = {
+        i: np.sort(v, axis=None)
+        for i, v in enumerate(values)
+        if _skewness(v) > max(0.7, 2 * math.sqrt(6 / len(v)))
+    }
+    found = [
+        {i: constants for i, v in skewed.items() if (constants := _symmetrising(v, quantile))}
+        for quantile in _ORIGIN_QUANTILES
+    ]
+    return [_warp(constants) for constants in found if constants]
+
+
+def _warp(constants: dict[int, tuple[float, float, float]]) -> Warp:
+    return Warp(np.array(list(constants), int), np.reshape(list(constants.values()), (-1, 3)))
+
+
+def _symmetrising(values: np.ndarray, quantile: float) -> tuple[float, float, float] | None:
+    """The origin, width and gain that leave sorted values unskewed, and as widely spread."""
+    origin, spread = values[int(quantile * len(values))], values.std()
+    standard = (values - origin) / spread
+    at = bisect.bisect(_WIDTHS, 0.0, key=lambda width: _skewness(signed_log(standard / width)))
+    if not 0 < at < len(_WIDTHS):
+        return None
+    return origin, _WIDTHS[at] * spread, spread / signed_log(standard / _WIDTHS[at]).std()
+
+
+def _skewness(values: np.ndarray) -> float:
+    values = np.asarray(values, dtype=float)
+    if not values.size or (spread := values.std()) <= 1e-12 * abs(values.mean()):
+        return 0.0
+    standard = (values - values.mean()) / spread
+    return float(np.mean(standard * standard * standard))

@@ -55,6 +55,14 @@ class Novelty:
         return measures
 
 
+def nearer_to_failures(Z: np.ndarray, failed: np.ndarray, converged: np.ndarray) -> np.ndarray:
+    """For each row of Z, whether the nearest of all known inputs is one whose solve failed."""
+    if not (len(failed) and Z.size):
+        return np.zeros(len(Z), bool)
+    to_failed, to_converged = (squared_distances(Z, X).min(axis=1) for X in (failed, converged))
+    return to_failed < to_converged
+
+
 def fit_novelty(Z: np.ndarray, rows: np.ndarray, energies: np.ndarray, parameters: bool) -> Novelty:
     """From all training coordinates, and the energies of some shuffled ``rows``."""
     M = len(Z)

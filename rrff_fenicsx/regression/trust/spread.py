@@ -10,6 +10,7 @@ import scipy.linalg as la
 
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
 from rrff_fenicsx.regression.methods.ridge import cholesky
+from rrff_fenicsx.regression.tuning.folds import rows_by_size
 
 
 @dataclass
@@ -32,9 +33,14 @@ class Spread:
     def __call__(self, Z: np.ndarray) -> np.ndarray:
         return np.sqrt(self._variances(self._explained(self.embed(Z))) + self.nugget)
 
-    def left_out(self) -> np.ndarray:
-        """At each of the points, had it not been known."""
-        return np.sum(self._inverse_factor**2, axis=0) ** -0.5
+    def left_out(self, groups: np.ndarray | None = None) -> np.ndarray:
+        """At each of the points, had neither it nor the others of its group been known."""
+        variances = np.empty(len(self.points))
+        for rows in rows_by_size(np.arange(len(variances)) if groups is None else groups):
+            factor = self._inverse_factor.T[rows]
+            covariances = np.linalg.inv(factor @ factor.transpose(0, 2, 1))
+            variances[rows] = np.diagonal(covariances, axis1=1, axis2=2)
+        return np.sqrt(np.maximum(variances, self.nugget))
 
     def least_known(self, Z: np.ndarray, count: int) -> list[int]:
         """Pick rows greedily, each as if the earlier picks were known, so that they differ."""

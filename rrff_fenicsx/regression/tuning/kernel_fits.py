@@ -14,7 +14,8 @@ from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.methods.features import draw_terms
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
 from rrff_fenicsx.regression.methods.ridge import cholesky, gram_matrix
-from rrff_fenicsx.regression.tuning.kernel_search import CONSTANT, Settings
+from rrff_fenicsx.regression.tuning.folds import rows_by_size
+from rrff_fenicsx.regression.tuning.kernel_search import CONSTANT, Settings, embed
 from rrff_fenicsx.regression.tuning.leave_one_out import (
     Spectrum,
     choose_penalties,
@@ -26,15 +27,15 @@ if TYPE_CHECKING:
 
 
 class Solution(NamedTuple):
-    """A model, its penalty for each output, and the leave-one-out residuals of the held rows."""
+    """A model, its penalty for each output, and the leave-one-out residuals of the held rows.
+
+    ``spectrum`` gives those of other outputs, if the solve made one.
+    """
 
     model: Expansion
     penalties: np.ndarray
     residuals: np.ndarray
-
-
-def embed(Z: np.ndarray, metric: np.ndarray) -> np.ndarray:
-    return Z[:, : len(metric)] @ metric
+    spectrum: Spectrum | None = None
 
 
 def solve_spectral(
@@ -43,14 +44,15 @@ def solve_spectral(
     metric: np.ndarray,
     settings: Settings,
     penalties: np.ndarray | None = None,
+    groups: np.ndarray | None = None,
 ) -> Solution:
     """The exact kernel with a penalty for each output, chosen here unless given. Holds all rows."""
     points = embed(Z, metric)
-    spectrum, vectors = kernel_spectrum(settings.gram(points), Y, slice(None))
+    spectrum, vectors = kernel_spectrum(settings.gram(points), Y, slice(None), groups)
     if penalties is None:
         penalties = choose_penalties([spectrum])[0]
     model = _kernel_model(points, vectors @ spectrum.coefficients(penalties), metric, settings)
-    return Solution(model, penalties, spectrum.residuals(penalties))
+    return Solution(model, penalties, spectrum.residuals(penalties), spectrum)
 
 
 def solve_cholesky(
@@ -60,6 +62,7 @@ def solve_cholesky(
     settings: Settings,
     penalty: float,
     n_held: int = 0,
+    groups: np.ndarray | None = None,
 ) -> Solution:
     """The exact kernel with one penalty. Holds the last ``n_held`` rows."""
     points = embed(Z, metric)
@@ -69,7 +72,9 @@ def solve_cholesky(
     if n_held:
         # The trailing block of the inverse depends on the trailing block of the factor alone.
         inverse = la.lapack.dtrtri(np.tril(factor[-n_held:, -n_held:]), lower=1)[0]
-        residuals /= np.sum(inverse**2, axis=0)[:, None]
+        for rows in rows_by_size(np.arange(n_held) if groups is None else groups[-n_held:]):
+            block = inverse.T[rows] @ inverse.T[rows].transpose(0, 2, 1)
+            residuals[rows] = np.linalg.solve(block, residuals[rows])
     model = _kernel_model(points, np.ascontiguousarray(weights), metric, settings)
     return Solution(model, np.full(Y.shape[1], penalty), residuals)
 
@@ -85,6 +90,7 @@ def solve_features(
     seed: int,
     comm: MPI.Comm | None,
     rival: int | None = None,
+    groups: np.ndarray | None = None,
 ) -> tuple[Solution, np.ndarray]:
     """Random features with a penalty for each output. Holds the last rows. Collective.
 
@@ -112,11 +118,12 @@ def solve_features(
     gram = gram_matrix(factors(), len(scales), np.float64, comm)
     sum_over_ranks(comm, moments)
     held = slice(len(Z) - n_held, None)
+    groups = None if groups is None else groups[held]
 
     def solve(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values, vectors = np.linalg.eigh(gram[:size, :size])
         basis = design(held)[:, :size] @ vectors
-        spectrum = Spectrum(values, basis, vectors.T @ moments[:size], Y[held])
+        spectrum = Spectrum(values, basis, vectors.T @ moments[:size], Y[held], groups=groups)
         penalties = choose_penalties([spectrum])[0]
         return vectors @ spectrum.coefficients(penalties), penalties, spectrum.residuals(penalties)
 

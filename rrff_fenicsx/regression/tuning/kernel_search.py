@@ -54,6 +54,10 @@ class Score(NamedTuple):
     penalty: float
 
 
+def embed(Z: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    return Z[:, : len(metric)] @ metric
+
+
 def rank_ladder(largest: int) -> list[int]:
     return sorted({max(1, round(largest / 1.5**k)) for k in range(16)})
 
@@ -64,6 +68,7 @@ def score(
     Y: np.ndarray,
     views: list[tuple[Frame, np.ndarray]],
     n_total: int = 0,
+    groups: np.ndarray | None = None,
 ) -> Score:
     """The leave-one-out error, and the best single penalty.
 
@@ -71,7 +76,7 @@ def score(
     a subsample of ``n_total`` rows, whose larger matrix has more rounding to stay above.
     """
     spectra = [
-        kernel_spectrum(settings.gram(Z[:, : len(frame.axes)] @ settings.metric(frame)), Y, rows)[0]
+        kernel_spectrum(settings.gram(embed(Z, settings.metric(frame))), Y, rows, groups)[0]
         for frame, rows in views
     ]
     for spectrum in spectra:

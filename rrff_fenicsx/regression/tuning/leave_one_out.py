@@ -6,6 +6,8 @@ from functools import cached_property
 import numpy as np
 from scipy.ndimage import convolve1d
 
+from rrff_fenicsx.regression.tuning.folds import rows_by_size
+
 # Of the penalty, for kernels of unit height.
 _DECADES = np.arange(-12.0, 5.0)
 ROUNDING = 2e-14
@@ -17,7 +19,8 @@ class Spectrum:
 
     For a kernel ``K = Q diag(values) Q'``, ``basis`` holds rows of Q and ``moments`` is ``Q' Y``.
     For features ``A' A = Q diag(values) Q'``, ``basis`` holds rows of ``A Q``, ``moments`` is
-    ``Q' A' Y``, and ``targets`` holds the same rows of Y.
+    ``Q' A' Y``, and ``targets`` holds the same rows of Y. Scored rows with the same number in
+    ``groups`` are left out together.
     """
 
     values: np.ndarray
@@ -25,6 +28,7 @@ class Spectrum:
     moments: np.ndarray
     targets: np.ndarray | None = None
     least_penalty: float = 0.0
+    groups: np.ndarray | None = None
 
     def coefficients(self, penalties: np.ndarray | float) -> np.ndarray:
         """In the eigenbasis, for one penalty or one per output."""
@@ -32,6 +36,8 @@ class Spectrum:
 
     def residuals(self, penalties: np.ndarray | float) -> np.ndarray:
         """What each scored row would miss by, had it been left out."""
+        if self.groups is not None:
+            return self._group_residuals(penalties)
         inverse = self._inverse(penalties)
         fitted, leverage = self.basis @ (self.moments * inverse), self._squares @ inverse
         if self.targets is None:
@@ -41,6 +47,27 @@ class Spectrum:
         return np.where(
             reliable, (self.targets - fitted) / np.maximum(1 - leverage, 1e-5), self.targets
         )
+
+    def _group_residuals(self, penalties: np.ndarray | float) -> np.ndarray:
+        """The same quotient, with a group's block of the hat matrix in place of a leverage."""
+        misses = self.basis @ self.coefficients(penalties)
+        if self.targets is not None:
+            misses = self.targets - misses
+        for penalty in np.unique(penalties):
+            columns = np.flatnonzero(np.broadcast_to(penalties, misses.shape[1]) == penalty)
+            for rows in self._tables:
+                basis, identity = self.basis[rows], np.eye(rows.shape[1])
+                block = (basis * self._inverse(penalty).T) @ basis.transpose(0, 2, 1)
+                if self.targets is not None:
+                    block = (1 + 1e-8) * identity - block
+                at = rows[..., None], columns
+                misses[at] = np.linalg.solve(block * (1 + 1e-14 * identity), misses[at])
+        return misses
+
+    @cached_property
+    def _tables(self) -> list[np.ndarray]:
+        assert self.groups is not None
+        return rows_by_size(self.groups)
 
     @cached_property
     def _squares(self) -> np.ndarray:
@@ -52,11 +79,12 @@ class Spectrum:
 
 
 def kernel_spectrum(
-    gram: np.ndarray, Y: np.ndarray, scored: np.ndarray | slice
+    gram: np.ndarray, Y: np.ndarray, scored: np.ndarray | slice, groups: np.ndarray | None = None
 ) -> tuple[Spectrum, np.ndarray]:
     """The spectrum of a lower-triangular ``gram``, and all of its eigenvectors."""
     values, vectors = np.linalg.eigh(gram)
-    return Spectrum(values, vectors[scored], vectors.T @ Y), vectors
+    groups = None if groups is None else groups[scored]
+    return Spectrum(values, vectors[scored], vectors.T @ Y, groups=groups), vectors
 
 
 def choose_penalties(spectra: list[Spectrum]) -> tuple[np.ndarray, float]:
@@ -85,6 +113,8 @@ def choose_penalties(spectra: list[Spectrum]) -> tuple[np.ndarray, float]:
     grid = np.array(sorted(found))
     table = np.array([weights @ found[exponent] for exponent in grid])
     exponents = np.interp(np.arange(count), tried, _best_for_each(table, grid))
+    if spectra[0].groups is not None:  # Each distinct penalty then costs a solve.
+        exponents = np.round(2 * exponents) / 2
     return 10.0**exponents, float(10.0 ** grid[np.argmin(table.sum(axis=1))])
 
 

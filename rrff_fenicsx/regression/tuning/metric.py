@@ -58,14 +58,20 @@ def gradient_frame(model: Expansion, Z: np.ndarray, base: np.ndarray) -> Frame:
     return Frame(axes[:, order], strengths[order], variances[order])
 
 
-def likeliest_scales(Z: np.ndarray, Y: np.ndarray, nu: float) -> np.ndarray:
-    """One inverse length a column of Z, by the marginal likelihood of a Gaussian process."""
-    M, d = Z.shape
+def likeliest_scales(
+    Z: np.ndarray, Y: np.ndarray, nu: float, ties: np.ndarray | None = None, budget: int = 60
+) -> np.ndarray:
+    """One inverse length a column of Z, by the marginal likelihood of a Gaussian process.
+
+    Columns with the same number in ``ties`` share theirs. ``budget`` limits the evaluations.
+    """
+    ties = np.arange(Z.shape[1]) if ties is None else ties
+    M, d = len(Z), int(ties.max()) + 1
     if not Y.any():
-        return np.ones(d)
+        return np.ones(len(ties))
 
     def objective(logs: np.ndarray) -> tuple[float, np.ndarray]:
-        points, nugget = Z * np.exp(logs[:d]), np.exp(logs[d])
+        points, nugget = Z * np.exp(logs[ties]), np.exp(logs[d])
         terms = KernelTerms(points, nu)
         factor = np.linalg.cholesky(terms.values(points) + 1 + nugget * np.eye(M))
         inverse = la.lapack.dpotri(factor, lower=1)[0]
@@ -75,12 +81,13 @@ def likeliest_scales(Z: np.ndarray, Y: np.ndarray, nu: float) -> np.ndarray:
         sensitivity = inverse - (M / misfit) * (dual @ dual.T)
         weighted = sensitivity * terms.slopes(points)
         by_scale = np.sum(points * (weighted @ points - weighted.sum(axis=1)[:, None] * points), 0)
+        by_scale = np.bincount(ties, by_scale, d)
         value = M / 2 * np.log(misfit) + np.log(np.diag(factor)).sum()
         return value / M, np.append(by_scale, nugget * np.trace(sensitivity) / 2) / M
 
     start = np.append(np.full(d, np.log(0.5 / np.sqrt(d))), np.log(1e-4))
     bounds = [(-9, 4)] * d + [(np.log(1e-10), 2)]
-    options = {"maxfun": 60, "ftol": 1e-7}
+    options = {"maxfun": budget, "ftol": 1e-7}
     logs = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     # A coarse lattice hides the optimiser's rounding, so that rescaled data gives the same model.
-    return np.exp(np.round(logs[:d] * 8) / 8)
+    return np.exp(np.round(logs[ties] * 8) / 8)

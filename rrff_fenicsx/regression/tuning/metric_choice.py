@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from rrff_fenicsx.parallel.collective import on_root, share_out
+from rrff_fenicsx.parallel.progress import step
 from rrff_fenicsx.regression.tuning.kernel_fits import solve_cholesky
 from rrff_fenicsx.regression.tuning.kernel_search import (
     LADDERS,
@@ -44,12 +45,14 @@ class Recipe:
             the metric from the last stage's gradients.
         scales_nu: If set, the plain frame has the likeliest scales for the kernel of this ``nu``.
         judged_frame: The last stage's frame as it was learned without the last fold.
+        judged_row: That fold's first row.
         rivals: The settings and metrics of the kernels that were tried for parameters.
     """
 
     stages: list[tuple[Settings, Score]] = field(default_factory=list)
     scales_nu: float | None = None
     judged_frame: Frame | None = None
+    judged_row: int = -1
     rivals: list[tuple[Settings, np.ndarray]] = field(default_factory=list)
 
     @property
@@ -69,6 +72,7 @@ def choose_recipe(
     *,
     parameters: bool,
     rounds: int,
+    groups: np.ndarray | None,
     comm: MPI.Comm | None,
 ) -> tuple[Recipe, Frame]:
     """Tune on shuffled rows. A learned metric is judged on a fold that it has not seen. Collective.
@@ -77,27 +81,32 @@ def choose_recipe(
         The recipe, and its plain frame.
     """
     M, d = Z.shape
-    sample = np.arange(M)[-_search_size(M) :]
-    Zs, Ys, everyone = Z[sample], _search_outputs(Y[sample]), np.arange(len(sample))
+    sample, together = np.arange(M)[-_search_size(M) :], None
+    if groups is not None:  # The last rows may all be of one group.
+        sample = np.linspace(0, M - 1, len(sample)).astype(int)
+        together = groups[sample]
+    Zs, Ys, everyone = Z[sample], search_outputs(Y[sample]), np.arange(len(sample))
 
     def search(
         start: Settings, views: list[tuple[Frame, np.ndarray]], sweeps: int, **more: list
     ) -> tuple[Settings, Score]:
-        return descend(start, LADDERS | more, lambda s: score(s, Zs, Ys, views, M), comm, sweeps)
+        ladders = LADDERS | more
+        return descend(start, ladders, lambda s: score(s, Zs, Ys, views, M, together), comm, sweeps)
 
     frame = on_root(comm, lambda: plain_frame(Z))
     shape: dict[str, list] = {} if parameters else {"power": _WHITENING, "rank": rank_ladder(d)}
     recipe = Recipe([search(Settings(d), [(frame, everyone)], 3, **shape)])
     if parameters and 1 < d <= SCALED_PARAMETERS and M >= 8:
-        recipe, frame = _with_likeliest_scales(recipe, frame, Zs, Ys, comm)
+        recipe, frame = _with_likeliest_scales(recipe, frame, Zs, Ys, together, comm)
 
     # One fold says little about few samples.
     judges = folds if M <= 200 else folds[-1:]
     scored = [np.flatnonzero(np.isin(sample, fold)) for fold in judges]
     frames, base = [frame] * len(judges), recipe.stages[0][0].metric(frame)
     views = list(zip(frames, scored, strict=True))
-    error = on_root(comm, lambda: score(recipe.settings, Zs, Ys, views, M).error)
+    error = on_root(comm, lambda: score(recipe.settings, Zs, Ys, views, M, together).error)
     for _ in range(rounds if base.shape[1] > 1 and M >= 20 else 0):
+        step("learning the frequency law")
         frames = share_out(
             comm,
             lambda job: _learn(Z, Y, rows_without(M, job[0]), job[1], base, *recipe.stages[-1]),
@@ -111,7 +120,7 @@ def choose_recipe(
         if gain < (0.05 if parameters else 0.005):
             break
         recipe.stages.append(stage)
-        recipe.judged_frame = frames[-1]
+        recipe.judged_frame, recipe.judged_row = frames[-1], judges[-1][0]
         error = stage[1].error
         if gain < 0.02:
             break
@@ -123,12 +132,12 @@ def replay(
 ) -> np.ndarray:
     """The recipe's metric, learned without the rows of ``fold``."""
     rows = rows_without(len(Z), fold)
-    is_last_fold = fold is not None and fold[-1] == len(Z) - 1
-    if is_last_fold and recipe.judged_frame is not None and recipe.scales_nu is None:
+    is_judged = fold is not None and fold[0] == recipe.judged_row
+    if is_judged and recipe.judged_frame is not None and recipe.scales_nu is None:
         return recipe.settings.metric(recipe.judged_frame)
     if recipe.scales_nu is not None and fold is not None:
         sample = rows[: _search_size(len(Z))]
-        scales = likeliest_scales(Z[sample], _search_outputs(Y[sample]), recipe.scales_nu)
+        scales = likeliest_scales(Z[sample], search_outputs(Y[sample]), recipe.scales_nu)
         frame = plain_frame(Z, scales)
     base = recipe.stages[0][0].metric(frame)
     for stage in recipe.stages[:-1]:
@@ -159,7 +168,12 @@ def used_inputs(metric: np.ndarray) -> int:
 
 
 def _with_likeliest_scales(
-    recipe: Recipe, frame: Frame, Z: np.ndarray, Y: np.ndarray, comm: MPI.Comm | None
+    recipe: Recipe,
+    frame: Frame,
+    Z: np.ndarray,
+    Y: np.ndarray,
+    groups: np.ndarray | None,
+    comm: MPI.Comm | None,
 ) -> tuple[Recipe, Frame]:
     everyone = np.arange(len(Z))
 
@@ -168,7 +182,7 @@ def _with_likeliest_scales(
         length = math.sqrt(scaled.variances.sum())
         # Likelihood sets the length more steadily than leave-one-out does on few samples.
         settings = Settings(Z.shape[1], sigma=length, nu=nu)
-        stage = settings, score(settings, Z, Y, [(scaled, everyone)])
+        stage = settings, score(settings, Z, Y, [(scaled, everyone)], groups=groups)
         return Recipe([stage], nu), scaled
 
     candidates = [(recipe, frame), *share_out(comm, candidate, [3, 5, 7, math.inf])]
@@ -181,7 +195,7 @@ def _search_size(M: int) -> int:
     return min(M, 400 if M <= 1500 else 600)
 
 
-def _search_outputs(Y: np.ndarray) -> np.ndarray:
+def search_outputs(Y: np.ndarray) -> np.ndarray:
     """The leading outputs, and sums over bands of the rest, which miss by as much in total."""
     if Y.shape[1] <= _SEARCH_OUTPUTS:
         return Y

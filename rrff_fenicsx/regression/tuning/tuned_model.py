@@ -12,14 +12,15 @@ from rrff_fenicsx.parallel.memory import available_bytes
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
 from rrff_fenicsx.regression.tuning.blending import blend
+from rrff_fenicsx.regression.tuning.folds import group_means, split, twins
+from rrff_fenicsx.regression.tuning.fresh_modes import FreshModes
 from rrff_fenicsx.regression.tuning.kernel_fits import (
     Solution,
-    embed,
     solve_cholesky,
     solve_features,
     solve_spectral,
 )
-from rrff_fenicsx.regression.tuning.kernel_search import Settings
+from rrff_fenicsx.regression.tuning.kernel_search import Settings, embed
 from rrff_fenicsx.regression.tuning.leave_one_out import (
     choose_penalties,
     kernel_spectrum,
@@ -27,7 +28,6 @@ from rrff_fenicsx.regression.tuning.leave_one_out import (
 )
 from rrff_fenicsx.regression.tuning.metric import Frame
 from rrff_fenicsx.regression.tuning.metric_choice import Recipe, choose_recipe, replay, used_inputs
-from rrff_fenicsx.regression.tuning.repeats import group_means, twins
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -36,6 +36,16 @@ SPECTRAL_LIMIT = 2500
 _TRIAL_ROWS, _CHOLESKY_LIMIT = 3500, 12_000
 _HELD_ROWS = 1500
 _BLENDING_LIMIT = 800
+
+
+@dataclass
+class Kernel:
+    """What was tuned, for solving again. ``n_features`` is 0 for the exact kernel."""
+
+    metric: np.ndarray
+    settings: Settings
+    penalties: np.ndarray
+    n_features: int
 
 
 @dataclass
@@ -59,6 +69,12 @@ class Tuned:
     penalties: np.ndarray | None = None
     stage_errors: np.ndarray | None = None
 
+    def kernel(self) -> Kernel | None:
+        if self.settings is None or self.penalties is None:
+            return None
+        n_features = 0 if self.model.terms.radial else len(self.model.terms)
+        return Kernel(np.asarray(self.model.metric), self.settings, self.penalties, n_features)
+
 
 def tune(
     Z: np.ndarray,
@@ -68,6 +84,8 @@ def tune(
     rounds: int,
     n_features: int,
     seed: int,
+    groups: np.ndarray | None = None,
+    emphasis: np.ndarray | None = None,
     comm: MPI.Comm | None = None,
 ) -> Tuned:
     """Fit centred coordinates, the same on all ranks. Collective.
@@ -79,66 +97,58 @@ def tune(
         rounds: The most rounds of learning the metric.
         n_features: The number of random features, where they are used.
         seed: Seeds the folds and the features.
+        groups: Rows with the same number are held out together.
+        emphasis: The size of each output's mode in a second norm, in which it may matter more.
         comm: Its ranks share the work out.
     """
     if not (Z.any() and Y.any()):
         return constant_fit(Z, Y)
     z_scale, y_scale = (np.linalg.norm(side) / np.sqrt(len(Z)) for side in (Z, Y))
-    distinct, groups = on_root(comm, lambda: twins(Z))
-    M = len(distinct)
-    shuffle = np.random.default_rng(seed).permutation(M)
-    order = distinct[shuffle]
-    Z, Y = Z[order], group_means(Y, groups)[shuffle]
+    distinct, repeats = on_root(comm, lambda: twins(Z))
+    shuffle, groups, folds = _arrange(distinct, groups, seed)
+    order, M = distinct[shuffle], len(distinct)
+    Z, Y = Z[order], group_means(Y, repeats)[shuffle]
     if not parameters:
         Z /= z_scale
     Y /= y_scale
+    recipe, frame = choose_recipe(
+        Z, Y, folds, parameters=parameters, rounds=rounds, groups=groups, comm=comm
+    )
     if M <= SPECTRAL_LIMIT:
-        folds = np.array_split(np.arange(M), min(M, 5 if M <= 200 else 3))
-    else:
-        folds = [np.arange(M - min(_HELD_ROWS, M // 3), M)]
-    recipe, frame = choose_recipe(Z, Y, folds, parameters=parameters, rounds=rounds, comm=comm)
-    if M <= SPECTRAL_LIMIT:
-        solution = _solve_few(Z, Y, recipe, frame, folds, comm)
+        fresh = on_root(comm, lambda: FreshModes(Y, folds, groups))
+        solution = _solve_few(Z, Y, recipe, frame, folds, fresh, comm)
         if parameters and M <= _BLENDING_LIMIT:
             own = recipe.settings, np.asarray(solution.model.metric)
-            solution = blend(solution, [own, *recipe.rivals], Z, Y, comm)
-    else:
-        solution = _solve_many(Z, Y, recipe, frame, folds[0], n_features, seed, comm)
-    held = slice(M - len(solution.residuals), M)
-    model = _without_unused_inputs(solution.model.scaled(1 if parameters else z_scale, y_scale))
-    errors = np.array([tuned.error for _, tuned in recipe.stages])
-    residuals = solution.residuals * y_scale
-    return _trimmed(
-        Tuned(
-            model,
-            order[held],
-            Y[held] * y_scale - residuals,
-            recipe.settings,
-            solution.penalties,
-            errors,
-        ),
-        residuals,
+            solution = blend(solution, [own, *recipe.rivals], Z, Y, fresh, comm)
+        count = _useful_outputs(fresh.targets, solution.residuals, emphasis)
+        predictions = fresh.in_common_modes((fresh.targets - solution.residuals)[:, :count])
+    else:  # One sample among so many hardly shapes the modes.
+        solution = _solve_many(Z, Y, recipe, frame, folds[0], groups, n_features, seed, comm)
+        count = _useful_outputs(Y[folds[0]], solution.residuals, emphasis)
+        predictions = (Y[folds[0]] - solution.residuals)[:, :count]
+    model = solution.model.leading_outputs(count).scaled(1 if parameters else z_scale, y_scale)
+    return Tuned(
+        _without_unused_inputs(model).steadied(Z * (1 if parameters else z_scale), Y * y_scale),
+        order[M - len(predictions) :],
+        predictions * y_scale,
+        recipe.settings,
+        solution.penalties,
+        np.array([tuned.error for _, tuned in recipe.stages]),
     )
 
 
 def solve_again(
-    model: Expansion,
-    settings: Settings,
-    penalties: np.ndarray,
-    Z: np.ndarray,
-    Y: np.ndarray,
-    seed: int,
-    comm: MPI.Comm | None,
+    kernel: Kernel, Z: np.ndarray, Y: np.ndarray, seed: int, comm: MPI.Comm | None
 ) -> Expansion:
     """Fit other data, which may have more outputs, with the same metric and kernel. Collective."""
-    metric, terms = np.asarray(model.metric), model.terms
+    metric, settings, penalties = kernel.metric, kernel.settings, kernel.penalties
     if len(Z) <= SPECTRAL_LIMIT:
         penalties = np.pad(penalties, (0, Y.shape[1]), mode="edge")[: Y.shape[1]]
         return on_root(comm, lambda: solve_spectral(Z, Y, metric, settings, penalties).model)
-    if terms.radial and on_root(comm, lambda: len(Z) <= _cholesky_limit()):
+    if not kernel.n_features and on_root(comm, lambda: len(Z) <= _cholesky_limit()):
         penalty = float(np.median(penalties[:8]))
         return on_root(comm, lambda: solve_cholesky(Z, Y, metric, settings, penalty).model)
-    size = 4096 if terms.radial else len(terms)
+    size = kernel.n_features or 4096
     held = min(_HELD_ROWS, len(Z))
     fit = solve_features(Z, Y, metric, settings, n_features=size, n_held=held, seed=seed, comm=comm)
     return fit[0].model
@@ -150,34 +160,55 @@ def constant_fit(Z: np.ndarray, Y: np.ndarray) -> Tuned:
     return Tuned(model, np.arange(len(Z)), Y[:, :0])
 
 
+def _arrange(
+    distinct: np.ndarray, groups: np.ndarray | None, seed: int
+) -> tuple[np.ndarray, np.ndarray | None, list[np.ndarray]]:
+    """A random order of the distinct rows, their groups in it, and folds of the rows so ordered.
+
+    Many rows have one fold, which comes last.
+    """
+    M, rng = len(distinct), np.random.default_rng(seed)
+    shuffle, n_held = rng.permutation(M), min(_HELD_ROWS, M // 3)
+    if groups is not None:
+        groups = rng.permutation(groups.max() + 1)[groups[distinct][shuffle]]
+        # Repeats belong to the group of their first sample, which may leave just one.
+        groups = groups if 1 < len(np.unique(groups)) < M else None
+    if M <= SPECTRAL_LIMIT:
+        return shuffle, groups, split(np.arange(M), groups, 5 if M <= 200 else 3)
+    if groups is not None:
+        held = groups > min(np.sort(groups)[-n_held - 1], np.unique(groups)[-2])
+        order, n_held = np.argsort(held, kind="stable"), int(held.sum())
+        shuffle, groups = shuffle[order], groups[order]
+    return shuffle, groups, [np.arange(M - n_held, M)]
+
+
 def _solve_few(
     Z: np.ndarray,
     Y: np.ndarray,
     recipe: Recipe,
     frame: Frame,
     folds: list[np.ndarray],
+    fresh: FreshModes,
     comm: MPI.Comm | None,
 ) -> Solution:
-    settings = recipe.settings
-    if not recipe.learns:
-        return on_root(comm, lambda: solve_spectral(Z, Y, replay(recipe, frame, Z, Y), settings))
+    """The residuals are in the modes of ``fresh``."""
+    settings, groups = recipe.settings, fresh.groups
 
     # A learned metric has seen the outputs, so each fold is judged under one learned without it.
     def cross_fit(fold: np.ndarray | None) -> Any:
         metric = replay(recipe, frame, Z, Y, fold)
         if fold is None:
             return metric
-        return kernel_spectrum(settings.gram(embed(Z, metric)), Y, fold)[0]
+        return kernel_spectrum(settings.gram(embed(Z, metric)), Y, fold, groups)[0]
 
-    *spectra, metric = share_out(comm, cross_fit, [*folds, None])
+    *spectra, metric = share_out(comm, cross_fit, [*folds, None] if recipe.learns else [None])
 
     def finish() -> Solution:
-        penalties = choose_penalties(spectra)[0]
-        residuals = np.vstack([spectrum.residuals(penalties) for spectrum in spectra])
         # A few scales cannot overfit enough to mislead the choice of penalties.
-        given = penalties if len(recipe.stages) > 1 else None
-        solution = solve_spectral(Z, Y, np.asarray(metric), settings, given)
-        return solution._replace(residuals=residuals)
+        given = choose_penalties(spectra)[0] if len(recipe.stages) > 1 else None
+        solution = solve_spectral(Z, Y, np.asarray(metric), settings, given, groups)
+        residuals = fresh.residuals(spectra or solution.spectrum, solution.penalties)
+        return Solution(solution.model, solution.penalties, residuals)
 
     return on_root(comm, finish)
 
@@ -188,6 +219,7 @@ def _solve_many(
     recipe: Recipe,
     frame: Frame,
     fold: np.ndarray,
+    groups: np.ndarray | None,
     n_features: int,
     seed: int,
     comm: MPI.Comm | None,
@@ -204,10 +236,12 @@ def _solve_many(
         seed=seed,
         comm=comm,
         rival=n_features // 2,
+        groups=groups,
     )
 
     def exact(n_rows: int) -> Solution:
-        return solve_cholesky(Z[-n_rows:], Y[-n_rows:], metric, settings, tuned.penalty, len(fold))
+        rows = slice(-max(n_rows, len(fold) + 1), None)
+        return solve_cholesky(Z[rows], Y[rows], metric, settings, tuned.penalty, len(fold), groups)
 
     def exact_if_better() -> Solution:
         error, limit = mean_norm(features.residuals), _cholesky_limit()
@@ -236,15 +270,12 @@ def _without_unused_inputs(model: Expansion) -> Expansion:
     return replace(model, centre=model.centre[:used], metric=metric[:used])
 
 
-def _trimmed(tuned: Tuned, residuals: np.ndarray) -> Tuned:
-    """Drop the trailing outputs that cost prediction time and add no accuracy."""
-    misses = np.sum(residuals**2, axis=0)
-    gains = np.sum((tuned.held_predictions + residuals) ** 2, axis=0) - misses
-    lost = np.append(np.cumsum(gains[::-1])[::-1], 0)
-    typical = len(residuals) * mean_norm(residuals) ** 2
-    count = int(np.argmax(lost <= lost.min() + 0.002 * typical))
-    return replace(
-        tuned,
-        model=tuned.model.leading_outputs(count),
-        held_predictions=tuned.held_predictions[:, :count].copy(),
-    )
+def _useful_outputs(Y: np.ndarray, residuals: np.ndarray, emphasis: np.ndarray | None) -> int:
+    """The outputs after so many cost prediction time, and add no accuracy in either norm."""
+    gains = np.sum(Y**2, axis=0) - np.sum(residuals**2, axis=0)
+    counts = []
+    for sizes in [np.ones(1)] if emphasis is None else [np.ones(1), emphasis]:
+        lost = np.append(np.cumsum((gains * sizes**2)[::-1])[::-1], 0)
+        typical = len(residuals) * mean_norm(residuals * sizes) ** 2
+        counts.append(int(np.argmax(lost <= lost.min() + 0.002 * typical)))
+    return max(counts)

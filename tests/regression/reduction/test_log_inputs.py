@@ -83,7 +83,7 @@ def test_units_and_origin_do_not_matter():
     # Noise keeps the tuning's scores clear of rounding, which could tip a close choice.
     Y, predictions = rf.add_noise(np.log(X)[:, :5] + np.sin(np.log(X)[:, 5:10]), 0.01), []
     for inputs in (X, 1e-6 * (X - 3), 1e6 * (X + 3)):
-        model = rf.AutoRRFF().fit(inputs[:60], Y[:60])
+        model = rf.AutoRRFF(split_outputs=False).fit(inputs[:60], Y[:60])
         assert model.choices_["log_inputs"] == 1
         predictions.append(model.predict(inputs[60:]))
     np.testing.assert_allclose(predictions[1:], [predictions[0]] * 2, atol=1e-6)
