@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -18,9 +19,9 @@ from rrff_fenicsx.dataset_side import SampleSet
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.solving.attempts import require_target, solve_with_fallback
 from rrff_fenicsx.fem.solving.report import SolveReport
-from rrff_fenicsx.fem.solving.systems import System
+from rrff_fenicsx.fem.solving.systems import Guess, System
 from rrff_fenicsx.fem.solving.warm_start import warn_if_guess_is_ignored
-from rrff_fenicsx.fem.spaces.layout import check_spaces
+from rrff_fenicsx.fem.spaces.parts import Spaces
 from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.surrogate import Surrogate
 
@@ -33,32 +34,36 @@ class Sweep:
     """Solves cold at first, learns from each solution, and starts later solves warm. Collective.
 
     Args:
-        problem: A DOLFINx problem with one unknown Function.
-        input_space: The space of what varies between solves, or a number of parameters.
+        problem: A DOLFINx problem, which may be blocked or nested.
+        input_space: What varies between solves, as for ``Surrogate``.
         cold_solve: Maps an input to its solution when there is no guess yet, or when the guess
             fails: load stepping, say. By default, as by ``problem.solve()``.
         atol: As in ``warm_solve``.
 
     Attributes:
         surrogate: The model so far, without local correction. It is fitted after six solves.
+            For a blocked problem it predicts a list.
     """
 
     def __init__(
         self,
         problem: LinearProblem | NonlinearProblem,
-        input_space: fem.FunctionSpace | int,
+        input_space: Spaces,
         *,
-        cold_solve: Callable[[Any], fem.Function] | None = None,
+        cold_solve: Callable[[Any], Guess] | None = None,
         atol: float | None = None,
     ) -> None:
-        if not isinstance(getattr(problem, "u", None), fem.Function):
-            raise InputError("A Sweep needs a LinearProblem or NonlinearProblem of one Function.")
-        space = problem.u.function_space
-        check_spaces(input_space, space)
+        if not isinstance(problem, LinearProblem | NonlinearProblem):
+            raise InputError(
+                f"A Sweep needs a LinearProblem or a NonlinearProblem, not {type(problem).__name__}."
+            )
+        system = System.of_problem(problem)
+        require_target(system, atol)
+        spaces = [u.function_space for u in system.functions]
+        space = spaces[0] if isinstance(problem.u, fem.Function) else spaces
         self._problem, self._cold_solve, self._atol = problem, cold_solve, atol
-        require_target(System.of_problem(problem), atol)
         self.surrogate = Surrogate(input_space, space, local_correction=False)
-        comm = space.mesh.comm
+        comm = spaces[0].mesh.comm
         self._samplers = Sampler(input_space, comm, "input"), Sampler(space, comm, "output")
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
         self._tuned_on = self._learned = 0
@@ -78,7 +83,8 @@ class Sweep:
             warn_if_guess_is_ignored(system)
         elif self._learned:
             # A poor guess costs iterations, never accuracy, so the model's doubts do not matter.
-            with warnings.catch_warnings(action="ignore"):
+            # It refuses a category that it has not met, and then there is no guess.
+            with warnings.catch_warnings(action="ignore"), suppress(InputError):
                 start = system.values_of(self.surrogate.predict(input), "The prediction")
         cold_solve = self._cold_solve and partial(self._cold_solve, input)
         report = solve_with_fallback(system, start, cold_solve, state=state, atol=self._atol)
@@ -101,7 +107,8 @@ class Sweep:
                 self.surrogate.fit(self.dataset)
                 self._tuned_on = self._learned = count
             elif self._learned and count >= _UPDATE_GROWTH * self._learned:
-                if self.surrogate.info["method"] != "constant":
+                # A new category, or an output that was constant so far, waits for the next fit.
+                with suppress(InputError):
                     self.surrogate.update(self._since(self._learned))
                 self._learned = count
 

@@ -1,5 +1,8 @@
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem, mesh
+from dolfinx.fem.petsc import NonlinearProblem
 
 import rrff_fenicsx as rf
 from maps import distance
@@ -29,3 +32,33 @@ def test_a_sweep_learns_to_start_warm(robust):
     assert len(sweep.dataset) == 16
     assert distance(system.u.copy(), problem.solve(load(size))) < 1e-6
     assert np.mean(counts[-6:]) <= problem.iterations / 2
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", ["mpi", "nest"])
+def test_a_blocked_problem_with_inputs_in_parts(comm, kind):
+    square = mesh.create_unit_square(comm, 6, 6)
+    unknowns = p, q = [fem.Function(fem.functionspace(square, ("Lagrange", k))) for k in (1, 2)]
+    v, w = (ufl.TestFunction(u.function_space) for u in unknowns)
+    load, unit = fem.Constant(square, 1.0), fem.Constant(square, 1.0)
+    source = load * unit * (1 + ufl.SpatialCoordinate(square)[0])
+    problem = NonlinearProblem(
+        [(p + p**3 - source) * v * ufl.dx, (q - p**2) * w * ufl.dx],
+        unknowns,
+        kind=kind,
+        petsc_options_prefix=f"sweep_{kind}_",
+        petsc_options={"pc_type": "none", "ksp_rtol": 1e-12, "snes_linesearch_type": "basic"},
+    )
+    sweep, saved = rf.Sweep(problem, {"load": 1, "unit": 1}), []
+    for i, size in enumerate(np.random.default_rng(0).uniform(1, 3, 16)):
+        name = "double" if i == 8 else "plain"
+        load.value, unit.value = size, {"plain": 1, "double": 2}[name]
+        p.x.array[:] = q.x.array[:] = 0
+        own = [u.copy() for u in problem.solve()]
+        cold = problem.solver.getIterationNumber()
+        p.x.array[:] = q.x.array[:] = 0
+        report = sweep.solve({"load": [size], "unit": [name]})
+        assert report.converged and max(map(distance, unknowns, own)) < 1e-6
+        saved.append(cold - report.iterations)
+    assert len(sweep.dataset) == 16 and len(sweep.dataset[0][1]) == 2
+    assert min(saved) >= 0 and np.mean(saved[-4:]) >= 3
