@@ -55,7 +55,7 @@ class Sweep:
     ) -> None:
         if not isinstance(problem, LinearProblem | NonlinearProblem):
             raise InputError(
-                f"A Sweep needs a LinearProblem or a NonlinearProblem, not {type(problem).__name__}."
+                f"A Sweep needs a LinearProblem or NonlinearProblem, not {type(problem).__name__}."
             )
         system = System.of_problem(problem)
         require_target(system, atol)

@@ -47,7 +47,11 @@ def test_a_blocked_problem_with_inputs_in_parts(comm, kind):
         unknowns,
         kind=kind,
         petsc_options_prefix=f"sweep_{kind}_",
-        petsc_options={"pc_type": "none", "ksp_rtol": 1e-12, "snes_linesearch_type": "basic"},
+        petsc_options={
+            "pc_type": "lu",
+            "pc_factor_mat_solver_type": "mumps",
+            "snes_linesearch_type": "basic",
+        },
     )
     sweep, saved = rf.Sweep(problem, {"load": 1, "unit": 1}), []
     for i, size in enumerate(np.random.default_rng(0).uniform(1, 3, 16)):
