@@ -5,6 +5,7 @@ from typing import Annotated
 import typer
 
 from rrff_fenicsx import __version__
+from rrff_fenicsx.cli.command import Command
 from rrff_fenicsx.cli.demo import demo
 from rrff_fenicsx.cli.generate import generate
 from rrff_fenicsx.cli.model_commands import evaluate, fit, info, predict
@@ -12,7 +13,7 @@ from rrff_fenicsx.cli.reproduce import reproduce
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 for command in (demo, generate, fit, evaluate, predict, info, reproduce):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _print_version(asked: bool) -> None:

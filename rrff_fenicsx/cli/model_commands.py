@@ -1,4 +1,4 @@
-"""``rrff fit``, ``evaluate``, ``predict`` and ``info``."""
+"""``rrff fit``, ``calibrate``, ``evaluate``, ``predict`` and ``info``."""
 
 import inspect
 import json
@@ -10,12 +10,15 @@ from typing import Annotated, Any, Literal
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx.fem import Function
 from typer import Argument, Option
 
 from rrff_fenicsx.cli import options as opt
-from rrff_fenicsx.cli.sources import Sources
+from rrff_fenicsx.cli.data_options import Data, describe, reads_data, require_apart
+from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.fem.spaces.parts import Structure
 from rrff_fenicsx.io.files.atomic import require_writable
-from rrff_fenicsx.io.results.writing import write_results
+from rrff_fenicsx.io.results.writing import RESULT_SUFFIXES, write_results
 from rrff_fenicsx.io.storage.summary import summarise
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
@@ -24,13 +27,13 @@ from rrff_fenicsx.regression.methods.rrff import RRFF
 from rrff_fenicsx.surrogate import Surrogate
 
 Model = Annotated[Path, Argument(help="A model file.")]
-Data = Annotated[str | None, Argument(help="A dataset file, or a file of arrays.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
 _REGRESSORS: dict[str, type] = {"auto": AutoRRFF, "rrff": RRFF, "kernel": KernelRidge}
 
 
+@reads_data(outputs=True)
 def fit(
-    data: Data = None,
+    data: Data,
     output: Annotated[Path, Option("--output", "-o", help="The model file.")] = Path("model.h5"),
     regressor: Annotated[Literal["auto", "rrff", "kernel"], Option(help="The method.")] = "auto",
     settings: Annotated[
@@ -39,86 +42,80 @@ def fit(
     local_correction: opt.LocalCorrection = True,
     noise: Annotated[float, Option(min=0, help="Add this relative noise to the data.")] = 0,
     seed: opt.Seed = 0,
-    inputs: opt.Inputs = None,
-    outputs: opt.Outputs = None,
-    points: opt.Points = None,
-    input_points: opt.InputPoints = None,
-    output_points: opt.OutputPoints = None,
-    mesh: opt.Mesh = None,
-    parameters: opt.Parameters = False,
-    samples_axis: opt.SamplesAxis = None,
-    grid_order: opt.GridOrder = None,
-    decimal: opt.Decimal = None,
-    header: opt.Header = None,
 ) -> None:
-    """Fit a model to a dataset, or to arrays."""
-    sources, kind = Sources.from_options(locals()), _REGRESSORS[regressor]
+    """Fit a model to a dataset, or to other programs' files."""
+    kind = _REGRESSORS[regressor]
     seeded = {"seed": seed} if "seed" in inspect.signature(kind).parameters else {}
     method = kind(**opt.keyword_arguments(settings, kind, seeded))
-    sources.require_apart_from(output)
     require_writable(output, MPI.COMM_WORLD)
-    dataset = sources.pairs().with_noise(noise, seed)
+    opened = data.open(output=output)
+    print(*describe(opened), sep="\n", flush=True)
+    dataset = opened if isinstance(opened, Dataset) else opened.dataset()
+    dataset = dataset.with_noise(noise, seed)
     spaces, began = (dataset.input_space, dataset.output_space), time.perf_counter()
     surrogate = Surrogate(*spaces, method, local_correction=local_correction).fit(dataset)
     seconds = time.perf_counter() - began
     surrogate.save(output)
     print(
         f"Fitted {len(dataset)} samples in {seconds:.1f} s, with a held-out L2 error of "
-        f"{surrogate.info['held_out_error']:.2%}. Wrote {output}."
+        f"{_held_out(surrogate)}. Wrote {output}."
     )
 
 
-def evaluate(
-    model: Model,
-    data: Data = None,
-    as_json: AsJson = False,
-    inputs: opt.Inputs = None,
-    outputs: opt.Outputs = None,
-    points: opt.Points = None,
-    input_points: opt.InputPoints = None,
-    output_points: opt.OutputPoints = None,
-    mesh: opt.Mesh = None,
-    samples_axis: opt.SamplesAxis = None,
-    grid_order: opt.GridOrder = None,
-    decimal: opt.Decimal = None,
-    header: opt.Header = None,
-) -> None:
+def _held_out(surrogate: Surrogate) -> str:
+    errors = _by_part(surrogate, surrogate.info["held_out_error"])
+    return ", ".join(f"{error:.2%}{f' for {part}' * bool(part)}" for part, error in errors.items())
+
+
+def _by_part(surrogate: Surrogate, values: Any) -> dict[str, Any]:
+    """By the name of each output part, which is empty for a bare one."""
+    structure = Structure.of(surrogate.output_space)
+    names = [""] if structure.kind == "single" else map(str, structure.names)
+    return dict(zip(names, structure.split(values, "The values"), strict=True))
+
+
+@reads_data(outputs=True)
+def evaluate(model: Model, data: Data, as_json: AsJson = False) -> None:
     """Measure a model's relative L2 error on test data."""
-    sources = Sources.from_options(locals())
     surrogate = Surrogate.load(model)
-    sources.parameters = isinstance(surrogate.input_space, int)
-    errors = surrogate.errors(sources.pairs())
-    found = {"mean": errors.mean(), "median": np.median(errors), "worst": errors.max()}
+    dataset = data.pairs(surrogate, quiet=as_json)
+    errors = _by_part(surrogate, surrogate.errors(dataset))
+    found = {name: _statistics(own) for name, own in errors.items()}
     if as_json:
-        print(json.dumps({"samples": len(errors)} | found))
-    else:
-        listed = ", ".join(f"{name} {100 * value:.3g}%" for name, value in found.items())
-        print(f"Relative L2 error on {len(errors)} samples: {listed}")
+        whole = _statistics(np.max(list(errors.values()), axis=0))
+        parts = {} if "" in found else {"parts": found}
+        print(json.dumps({"samples": len(dataset)} | whole | parts))
+        return
+    for part, figures in found.items():
+        listed = ", ".join(f"{name} {100 * value:.3g}%" for name, value in figures.items())
+        which = part and f" of {part}"
+        print(f"Relative L2 error{which} on {len(dataset)} samples: {listed}")
 
 
+def _statistics(errors: np.ndarray) -> dict[str, float]:
+    return {"mean": errors.mean(), "median": float(np.median(errors)), "worst": errors.max()}
+
+
+@reads_data(outputs=False)
 def predict(
     model: Model,
-    data: Data = None,
+    data: Data,
     output: Annotated[
-        Path, Option("--output", "-o", help="An .xdmf, .bp (VTX) or .npz file.")
+        Path, Option("--output", "-o", help=f"A file that ends in {', '.join(RESULT_SUFFIXES)}.")
     ] = Path("prediction.xdmf"),
-    inputs: opt.Inputs = None,
-    points: opt.Points = None,
-    input_points: opt.InputPoints = None,
-    mesh: opt.Mesh = None,
-    samples_axis: opt.SamplesAxis = None,
-    grid_order: opt.GridOrder = None,
-    decimal: opt.Decimal = None,
-    header: opt.Header = None,
 ) -> None:
     """Predict the output of each input. Many make one time series."""
-    sources = Sources.from_options(locals())
-    sources.require_apart_from(output, str(model))
+    require_apart(output, [str(model)])
     surrogate = Surrogate.load(model)
-    sources.parameters = isinstance(surrogate.input_space, int)
-    samples = sources.only_inputs()
-    write_results(output, _in_batches(surrogate, samples))
-    print(f"Wrote {len(samples)} predictions to {output}.")
+    opened = data.open(surrogate, output=output)
+    if not isinstance(opened, Dataset):
+        print(*opened.summary(), sep="\n", flush=True)
+        opened.require_equal_counts()
+    samples = opened.inputs if isinstance(opened, Dataset) else opened.sides["inputs"]
+    headings = surrogate.metadata.get("columns", {}).get("outputs")
+    written = write_results(output, _named(surrogate.predictions(samples)), headings=headings)
+    files = written if len(written) <= 3 else [written[0], "...", written[-1]]
+    print(f"Wrote {len(samples)} predictions to {', '.join(map(str, files))}.")
 
 
 def info(
@@ -131,15 +128,21 @@ def info(
         print(json.dumps(json.loads(json.dumps(facts), parse_constant=lambda word: word.lower())))
         return
     for name, value in facts.items():
-        if isinstance(value, dict):
-            value = ", ".join(f"{key}={item}" for key, item in value.items())
-        print(
-            f"{name.replace('_', ' '):20} {f'{value:.3g}' if isinstance(value, float) else value}"
-        )
+        if shown := _shown(value):
+            print(f"{name.replace('_', ' '):20} {shown}")
 
 
-def _in_batches(surrogate: Surrogate, samples: Iterable[Any]) -> Iterator[Any]:
-    """Predictions, without holding them all."""
-    for prediction in surrogate.predictions(samples):
-        prediction.name = "prediction"
+def _shown(value: Any) -> str:
+    if isinstance(value, dict):
+        shown = {key: _shown(item) for key, item in value.items()}
+        return ", ".join(f"{key}={text}" for key, text in shown.items() if text)
+    if isinstance(value, list):
+        return f"[{', '.join(map(_shown, value))}]"
+    return f"{value:.3g}" if isinstance(value, float) else str(value)
+
+
+def _named(predictions: Iterable[Any]) -> Iterator[Any]:
+    for prediction in predictions:
+        if isinstance(prediction, Function):
+            prediction.name = "prediction"
         yield prediction

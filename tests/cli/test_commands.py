@@ -81,7 +81,7 @@ def test_a_user_s_own_problem(rrff):
 @pytest.mark.parametrize(
     ("command", "message"),
     [
-        ("generate heat", "no problem 'heat'"),
+        ("generate plasma", "no problem 'plasma'"),
         ("generate burgers --mesh l_shape", "It takes: n"),
         ("generate darcy --set degree", "NAME=VALUE"),
         ("fit", "Name a data file"),

@@ -93,7 +93,7 @@ def _clean_msh(path: Path) -> bytes:
     if header is None:
         raise InputError(
             f"{path} is not a gmsh mesh: it has no $MeshFormat header. Meshes are read from .msh "
-            "(version 2.2 or 4.1), .geo and .xdmf files."
+            "(version 2.2 or 4.1), .geo, .xdmf, .vtu, .vtk, .inp, .exo and .xml files."
         )
     if b"$EndElements" not in data or not re.search(rb"\$End\w+\s*$", data[-200:]):
         raise InputError(f"{path} is truncated, or has no elements: a section's $End is missing.")

@@ -1,10 +1,12 @@
-"""Reads meshes from gmsh and XDMF files."""
+"""Reads meshes from the files of gmsh, XDMF, VTK, Abaqus, Exodus and legacy FEniCS."""
 
 import math
 import os
 import warnings
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -13,11 +15,23 @@ from dolfinx.io.gmsh import MeshData
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
+from rrff_fenicsx.io.files.foreign import refuse_unread_format
 from rrff_fenicsx.io.files.paths import existing_file
+from rrff_fenicsx.io.meshes.abaqus_file import read_abaqus
+from rrff_fenicsx.io.meshes.exodus_file import EXODUS_SUFFIXES, read_exodus
+from rrff_fenicsx.io.meshes.fenics_xml import read_fenics_xml
 from rrff_fenicsx.io.meshes.geo_constants import Constants
 from rrff_fenicsx.io.meshes.gmsh_files import mesh_geo, read_msh
+from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES, read_grid, vtk_steps
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES, XdmfReader
 from rrff_fenicsx.parallel.collective import shared_errors
+
+_READERS: dict[str, Callable[[Path], MeshArrays]] = {
+    ".inp": read_abaqus,
+    **dict.fromkeys((".xml", ".gz"), read_fenics_xml),
+    **dict.fromkeys(EXODUS_SUFFIXES, read_exodus),
+    **dict.fromkeys(VTK_SUFFIXES, lambda path: read_grid(vtk_steps(path)[0].files).mesh),
+}
 
 
 def read_mesh(
@@ -34,8 +48,9 @@ def read_mesh(
     names anything in the file that the result cannot hold, such as overlapping groups.
 
     Args:
-        path: A gmsh mesh (version 2.2 or 4.1, ASCII or binary), an XDMF file, or a ``.geo``
-            script. A script can run shell commands, so pass only one that you trust.
+        path: A gmsh mesh (version 2.2 or 4.1, ASCII or binary), XDMF, VTK, Abaqus, Exodus or legacy
+            FEniCS XML, or a ``.geo`` script. A script can run shell commands, so pass only one
+            that you trust.
         comm: Communicator of the mesh, by default ``MPI.COMM_WORLD``. Rank 0 reads the file.
         size_factor: Multiplies the element sizes of a ``.geo`` script.
         constants: Numbers, or lists of them, by name. They replace those that a ``.geo`` script
@@ -63,6 +78,7 @@ def read_mesh_arrays(
     constants: Constants | None = None,
 ) -> MeshArrays:
     """The mesh in a file, on one process, with all of the file's points. Adds to ``notes``."""
+    refuse_unread_format(Path(path))
     path = existing_file(path)
     suffix = path.suffix.lower()
     if not (math.isfinite(size_factor) and size_factor > 0):
@@ -75,6 +91,10 @@ def read_mesh_arrays(
     if suffix in XDMF_SUFFIXES:
         with closing(XdmfReader(path)) as reader:
             return without_zero_axes(reader.tagged_mesh(notes))
+    if suffix in _READERS:
+        return without_zero_axes(_READERS[suffix](path))
+    if suffix in (".h5", ".hdf5"):
+        raise InputError(f"{path} holds arrays. Name the .xdmf file that describes them as a mesh.")
     return without_zero_axes(read_msh(path, notes))
 
 

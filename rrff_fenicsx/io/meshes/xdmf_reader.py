@@ -8,17 +8,18 @@ import math
 import re
 import xml.etree.ElementTree as ET
 from contextlib import ExitStack
-from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import dolfinx
 import h5py
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, Tags, check_mesh, node_count
+from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES, MeshArrays, Tags, node_count
+from rrff_fenicsx.io.files.foreign import damage_reported, parse_xml, whole_file
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.files.text import decode
+from rrff_fenicsx.io.meshes.cell_blocks import require_known_points
 from rrff_fenicsx.parallel.memory import require_memory
 
 TOPOLOGY_TYPES = {
@@ -44,13 +45,12 @@ XDMF_SUFFIXES = (".xdmf", ".xmf")
 _INCLUDE = "{*}include"
 
 
-@dataclass
-class Series:
-    """One named field: the grid that holds its mesh, and its attribute at each step."""
+class Attribute(NamedTuple):
+    """One field at one step: its element, the grid that holds its mesh, and its time."""
 
-    grid: ET.Element
-    on_cells: bool
-    steps: list[ET.Element] = field(default_factory=list)
+    element: ET.Element
+    mesh_grid: ET.Element
+    time: float | None
 
 
 class XdmfReader:
@@ -60,13 +60,8 @@ class XdmfReader:
         self.path = path
         self._files: dict[Path, h5py.File] = {}
         self._stack = ExitStack()
-        text = decode(path.read_bytes()).strip()
-        if "<!ENTITY" in text:
-            raise InputError(f"{path} defines XML entities, which are not expanded.")
-        try:
-            self._root = ET.fromstring(text)
-        except ET.ParseError as error:
-            raise InputError(f"{path} is truncated, or is not an XDMF file: {error}.") from error
+        self._root = parse_xml(whole_file(path), path, "an XDMF")
+        self._follow_references()
         self._grids = [grid for grid in self._root.iter("Grid") if grid.find("Grid") is None]
         self._meshes = [
             grid
@@ -75,6 +70,22 @@ class XdmfReader:
         ]
         if not self._meshes:
             raise InputError(f"{path} holds no XDMF grid with a topology and a geometry.")
+
+    def _follow_references(self) -> None:
+        """Put each element that another refers to, within this file, in that one's place."""
+        for parent in list(self._root.iter()):
+            for i, child in enumerate(parent):
+                if (address := child.get("Reference")) is None:
+                    continue
+                address = (child.text or "" if address == "XML" else address).strip()
+                try:
+                    target = self._root.find(re.sub(r"^(/Xdmf|(?=//))", ".", address))
+                except (SyntaxError, KeyError, TypeError):
+                    target = None
+                chained = target is None or any("Reference" in e.attrib for e in target.iter())
+                if target is None or chained or target.tag != child.tag or target.tag == "Grid":
+                    raise InputError(f"{self.path} refers to {address!r}, which holds no data.")
+                parent[i] = target
 
     def close(self) -> None:
         """Close the HDF5 files."""
@@ -91,26 +102,31 @@ class XdmfReader:
         cell_type, degree, cells = self._topology(grid)
         variant = "equispaced" if degree > 2 else "unset"
         points = points.reshape(-1, len(kind)).astype(np.float64)
-        arrays = MeshArrays(cell_type, degree, variant, points, cells)
-        try:
-            check_mesh(arrays)
-        except InputError as error:
-            raise InputError(f"{self.path}: {error}") from error
-        return arrays
+        if cell_type not in CELL_TYPES:
+            raise InputError(f"{self.path} has no cells. Save its points and values as a table.")
+        require_known_points(cells, points, self.path)
+        return MeshArrays(cell_type, degree, variant, points, cells)
 
     def tagged_mesh(self, notes: list[str]) -> MeshArrays:
         """The file's first mesh, with the first integer markers of each dimension as its tags."""
-        first = self._meshes[0]
-        if others := {g.get("Name") for g in self._meshes if _source(g) != _source(first)}:
-            notes.append(f"{self.path} has several meshes. The first is read, not {others}.")
-        arrays = self.mesh(first)
+        first = max(self._meshes, key=_dimension)
+        arrays, others = self.mesh(first), set()
         for grid in self._grids:
             if grid.find("Topology") is None or grid.find("Time") is not None:
                 continue
-            if grid in self._meshes and _source(grid)[0] != _source(first)[0]:
-                continue
+            # Legacy FEniCS may store the points again with its markers.
+            if grid in self._meshes and mesh_source(grid) != mesh_source(first):
+                own = self.values(grid.findall("Geometry")[0])
+                another = _dimension(grid) == _dimension(first) and not np.array_equal(
+                    self._topology(grid)[2], arrays.cells
+                )
+                if another or not np.array_equal(own.ravel(), arrays.points.ravel()):
+                    others.add(grid.get("Name"))
+                    continue
             for attribute in grid.findall("Attribute[@Center='Cell']"):
                 self._add_tags(arrays, grid, self.values(attribute))
+        if others:
+            notes.append(f"{self.path} has several meshes. The first is read, not {others}.")
         return arrays
 
     def _add_tags(self, arrays: MeshArrays, grid: ET.Element, values: np.ndarray) -> None:
@@ -118,23 +134,31 @@ class XdmfReader:
         shapes = {"point": (0, 1), "interval": (1, 2), "triangle": (2, 3), "quadrilateral": (2, 4)}
         dim, n_vertices = shapes.get(cell_type, (3, len(arrays.topology[0])))
         if values.size == len(nodes) and (values == np.round(values)).all():
-            marked = Tags(nodes[:, :n_vertices], values.ravel().astype(np.int32))
+            kept = np.abs(values.ravel()) < 2**31  # Legacy FEniCS's "unmarked" is 2**64 - 1.
+            marked = Tags(nodes[kept, :n_vertices], values.ravel()[kept].astype(np.int32))
             arrays.tags.setdefault(dim, marked)
 
-    def series(self) -> dict[str, Series]:
+    def fields(self) -> dict[str, list[Attribute]]:
         """The fields by name, each with its steps in the order of the file."""
-        found: dict[str, Series] = {}
+        found: dict[str, list[Attribute]] = {}
+        tdim = max(map(_dimension, self._meshes))
         for grid in self._grids:
-            for attribute in grid.findall("Attribute"):
-                centre = attribute.get("Center", "Node").lower()
-                mesh = self._mesh_of(grid)
-                if mesh is None or centre not in ("node", "cell"):
-                    continue
-                name = attribute.get("Name", "")
-                series = found.setdefault(name, Series(mesh, centre == "cell"))
-                if _source(mesh) != _source(series.grid) or series.on_cells != (centre == "cell"):
-                    raise InputError(f"The steps of {name!r} in {self.path} differ in their mesh.")
-                series.steps.append(attribute)
+            attributes = [
+                attribute
+                for attribute in grid.findall("Attribute")
+                if attribute.get("Center", "Node").lower() in ("node", "cell")
+                or attribute.get("ItemType") == "FiniteElementFunction"
+            ]
+            if not attributes or (mesh := self._mesh_of(grid)) is None:
+                continue
+            stamp = grid.find("Time[@Value]")
+            if stamp is None and _dimension(mesh) < tdim and grid.find("*[@Center='Node']") is None:
+                continue  # Markers on facets.
+            with damage_reported(self.path):
+                time = None if stamp is None else float(stamp.attrib["Value"])
+            for attribute in attributes:
+                step = Attribute(attribute, mesh, time)
+                found.setdefault(attribute.get("Name", ""), []).append(step)
         return found
 
     def _mesh_of(self, grid: ET.Element) -> ET.Element | None:
@@ -144,12 +168,15 @@ class XdmfReader:
         include = grid.find(_INCLUDE)
         pointer = "" if include is None else include.get("xpointer", "")
         if name := re.search(r"""@Name=(['"])(.*?)\1""", pointer):
-            for mesh in self._meshes:
-                if mesh.get("Name") == name[2]:
-                    return mesh
+            # Legacy FEniCS names the series, and means its first step.
+            for named in self._root.iter("Grid"):
+                if named.get("Name") == name[2]:
+                    for mesh in named.iter("Grid"):
+                        if mesh in self._meshes:
+                            return mesh
         elif pointer.startswith("xpointer(/Xdmf/Domain/Grid[@GridType='Uniform'][1]"):
             return self._meshes[0]
-        if len({_source(mesh) for mesh in self._meshes}) > 1:
+        if len({mesh_source(mesh) for mesh in self._meshes}) > 1:
             raise InputError(f"{self.path} does not say which mesh {grid.get('Name')!r} is on.")
         return self._meshes[0]
 
@@ -172,9 +199,9 @@ class XdmfReader:
         order = dolfinx.io.utils.cell_perm_vtk(dolfinx.mesh.CellType[cell_type], width)
         return cell_type, degree, nodes.reshape(-1, width)[:, order].astype(np.int64)
 
-    def values(self, parent: ET.Element) -> np.ndarray:
-        """The array in the ``DataItem`` of a geometry, topology or attribute."""
-        item = parent.find("DataItem")
+    def values(self, parent: ET.Element, position: int = 1) -> np.ndarray:
+        """The array in a ``DataItem`` of a geometry, topology or attribute."""
+        item = next(iter(parent.findall("DataItem")[position - 1 :]), None)
         damaged = f"{self.path} is damaged: the data of a {parent.tag}"
         if item is None or not item.text:
             raise InputError(f"{damaged} is missing.")
@@ -209,6 +236,13 @@ class XdmfReader:
             raise InputError(f"{path} is damaged: {error}") from error
 
 
-def _source(grid: ET.Element) -> tuple[str | None, str | None]:
+def _dimension(grid: ET.Element) -> int:
+    topology = grid.findall("Topology")[0]
+    kind = topology.get("TopologyType", topology.get("Type", "")).lower()
+    cell_type = "point" if kind == "polyvertex" else _CELLS.get(kind, ("",))[0]
+    return {"point": 0, "interval": 1, "triangle": 2, "quadrilateral": 2}.get(cell_type, 3)
+
+
+def mesh_source(grid: ET.Element) -> tuple[str | None, str | None]:
     """Equal for grids that refer to the same points and cells."""
     return grid.findtext("Geometry/DataItem"), grid.findtext("Topology/DataItem")

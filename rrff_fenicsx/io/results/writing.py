@@ -1,9 +1,12 @@
-"""Writes many Functions of one space, such as predictions, in the format that a suffix names."""
+"""Writes many samples, such as predictions, in the format that a suffix names."""
 
 import itertools
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
 
 import dolfinx
 import numpy as np
@@ -13,37 +16,43 @@ from numpy.typing import ArrayLike
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import coordinate_maps
-from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, require_in_space
-from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, lagrange_space, natural_degree
-from rrff_fenicsx.fem.transfer.point_space import evaluate_at
+from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
 from rrff_fenicsx.io.files.paths import staging_folder, writing
-from rrff_fenicsx.io.results.xdmf_writer import named_parts, write_xdmf
+from rrff_fenicsx.io.results.array_writer import Step, write_csv, write_npz
+from rrff_fenicsx.io.results.vtk_writer import UNESCAPED, write_vtk
+from rrff_fenicsx.io.results.xdmf_writer import distinct_meshes, named_parts, write_xdmf
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
-from rrff_fenicsx.parallel.memory import require_memory
 
 __all__ = ["RESULT_SUFFIXES", "write_results", "write_xdmf"]
 
-RESULT_SUFFIXES = (".xdmf", ".bp", ".npz")
+RESULT_SUFFIXES = (".xdmf", ".pvd", ".vtu", ".bp", ".npz", ".csv")
 
 
 def write_results(
     path: str | os.PathLike[str],
-    functions: Function | Iterable[Function],
+    samples: Function | Iterable[Any],
     *,
     points: ArrayLike | None = None,
-) -> None:
-    """Write Functions of one space, taking them one at a time. Collective.
+    times: Sequence[float] | None = None,
+    headings: Mapping[str, Sequence[str]] | None = None,
+) -> list[Path]:
+    """Write samples, taking them one at a time. Collective.
 
     Args:
-        path: ``.xdmf`` and ``.bp`` (VTX, which keeps high order and jumps) give a time series with
-            the times 0, 1, 2, ... ``.npz`` gives ``points`` and ``values``, of shape
-            ``(samples, points)`` or ``(samples, points, components)``.
-        functions: The Functions.
-        points: Where to evaluate them for ``.npz``. By default at the Lagrange nodes of their
-            degree, in an order that ignores the partition, with the mean where they jump. The
-            other formats hold the mesh, and do not use this.
+        path: ``.xdmf``, ``.pvd`` and ``.bp`` (VTX, which keeps high order and jumps) give a series
+            with the times 0, 1, 2, ..., and ``.vtu`` a file a sample. With these, numbers go to
+            ``NAME.numbers.csv``. ``.npz`` holds all as arrays, and ``.csv`` numbers alone.
+        samples: Each a Function, a row of numbers, or a dict or list of those.
+        points: Where to evaluate Functions for ``.npz``. By default at the Lagrange nodes of their
+            degree, in an order that ignores the partition, with the mean where they jump.
+        times: Each sample is a list of steps at these times, and makes a series of its own:
+            ``NAME_0.xdmf``, ``NAME_1.xdmf``, ... if there are several.
+        headings: Of the columns of numbers, by part. A part without a name is ``"0"``.
+
+    Returns:
+        The files to open.
 
     Raises:
         InputError: The suffix is unknown, the path cannot be written, or the spaces differ.
@@ -52,37 +61,93 @@ def write_results(
     suffix = path.suffix.lower()
     if suffix not in RESULT_SUFFIXES:
         raise InputError(f"Cannot tell the format of {path}. End it in one of {RESULT_SUFFIXES}.")
-    rest = iter([functions] if isinstance(functions, Function) else functions)
-    first = next(rest, None)
-    if not isinstance(first, Function):
+    rest = iter([samples] if isinstance(samples, Function) else samples)
+    if not (ahead := list(itertools.islice(rest, 1 if times is None else 2))):
         raise InputError(f"There are no Functions to write to {path}.")
+    fields = _fields(_by_name(ahead[0] if times is None else ahead[0][0]))
+    comm = fields[0].function_space.mesh.comm if fields else MPI.COMM_WORLD
+    if fields and suffix == ".csv":
+        raise InputError(f"{path} can hold only numbers. Write fields to .xdmf, .pvd or .npz.")
+    given = itertools.chain(ahead, rest)
+    runs = (map(_by_name, run) for run in ([given] if times is None else given))
+    if suffix == ".npz":
+        write_npz(path, itertools.chain.from_iterable(runs), times, points, comm)
+        return [path]
+
+    rows: list[dict[str, object]] = []
+
+    def timed(number: int, run: Iterable[Step]) -> Iterator[tuple[float, list[Function]]]:
+        for time, step in zip(itertools.count() if times is None else times, run, strict=False):
+            if numbers := _numbers(step, headings or {}):
+                rows.append(({} if times is None else {"sample": number, "time": time}) | numbers)
+            yield float(time), _fields(step)
+
+    written: list[Path] = []
+    for number, run in enumerate(runs):
+        target = path if len(ahead) == 1 else path.with_stem(f"{path.stem}_{number}")
+        written += (
+            _write_series(target, timed(number, run), comm)
+            if fields
+            else _drain(timed(number, run))
+        )
+    if rows:
+        table = path if suffix == ".csv" else path.with_suffix(".numbers.csv")
+        on_root(comm, lambda: write_csv(table, rows))
+        written.append(table)
+    return written
+
+
+def _by_name(sample: Any) -> Step:
+    if isinstance(sample, list | tuple):
+        return {f"part{i}": part for i, part in enumerate(sample)}
+    return sample if isinstance(sample, Mapping) else {None: sample}
+
+
+def _fields(step: Step) -> list[Function]:
+    return [value for value in step.values() if isinstance(value, Function)]
+
+
+def _numbers(step: Step, headings: Mapping[str, Sequence[str]]) -> dict[str, object]:
+    found: dict[str, object] = {}
+    for part, value in step.items():
+        if not isinstance(value, Function):
+            row, name = np.ravel(value).tolist(), part or "prediction"
+            plain = [name] if len(row) == 1 else [f"{name}_{i}" for i in range(len(row))]
+            own = headings.get((part or "0").removeprefix("part"), headings.get(name, plain))
+            apart = len({*own, *found}) == len(own) + len(found)
+            found |= zip(own if apart else plain, row, strict=True)
+    return found
+
+
+def _drain(steps: Iterator[object]) -> list[Path]:
+    for _ in steps:
+        pass
+    return []
+
+
+def _write_series(
+    path: Path, steps: Iterator[tuple[float, list[Function]]], comm: MPI.Comm
+) -> list[Path]:
+    suffix = path.suffix.lower()
+    if suffix in (".pvd", ".vtu"):
+        return write_vtk(path, steps, comm)
     if suffix == ".xdmf":
-        write_xdmf(path, itertools.chain([first], rest), times=itertools.count())
-        return
-    comm = first.function_space.mesh.comm
+        times, functions = itertools.tee(steps)
+        return write_xdmf(path, (step for _, step in functions), times=(time for time, _ in times))[
+            :1
+        ]
     with staging_folder(path, comm) as folder:
-        staged = folder / path.name
-        if suffix == ".bp":
-            on_root(comm, lambda: _require_replaceable(path))
-            _write_vtx(staged, first, _checked(first, rest))
-        else:
-            _write_npz(staged, first, _checked(first, rest), points)
+        on_root(comm, lambda: _require_replaceable(path))
+        _write_vtx(folder / path.name, steps)
 
         def publish() -> None:
             with writing(path):
-                if suffix == ".bp" and path.exists():
+                if path.exists():
                     os.replace(path, folder / "earlier")
-                os.replace(staged, path)
+                os.replace(folder / path.name, path)
 
         on_root(comm, publish)
-
-
-def _checked(first: Function, rest: Iterator[Function]) -> Iterator[Function]:
-    yield first
-    for i, u in enumerate(rest, start=1):
-        with shared_errors(first.function_space.mesh.comm):
-            require_in_space(u, first.function_space, f"Function {i}")
-        yield u
+    return [path]
 
 
 def _require_replaceable(path: Path) -> None:
@@ -90,11 +155,16 @@ def _require_replaceable(path: Path) -> None:
         raise InputError(f"Cannot write {path}: it is a folder of other files.")
 
 
-def _write_vtx(path: Path, first: Function, functions: Iterable[Function]) -> None:
+def _write_vtx(path: Path, steps: Iterator[tuple[float, list[Function]]]) -> None:
     if not dolfinx.has_adios2:
         raise InputError("This DOLFINx was built without ADIOS2, which .bp needs. Write .xdmf.")
-    mesh = first.function_space.mesh
-    fields = dict(named_parts([first], [first.name]))
+    start, first = next(steps)
+    mesh, *others = distinct_meshes(first)
+    if others:
+        raise InputError(
+            "A .bp file holds one mesh, and the parts have several. Write .xdmf or .pvd."
+        )
+    fields = dict(named_parts(first, [u.name for u in first]))
     spaces = [u.function_space for u in fields.values()]
     # VTX takes one Lagrange element a file, and draws the cells through that element's nodes.
     degree = max(coordinate_maps(mesh)[0].degree, *map(natural_degree, spaces))
@@ -106,41 +176,13 @@ def _write_vtx(path: Path, first: Function, functions: Iterable[Function]) -> No
     outputs = [transfer(u) for transfer, u in zip(transfers, fields.values(), strict=True)]
     for name, output in zip(fields, outputs, strict=True):
         # The names go unescaped into the file's XML schema.
-        output.name = name.translate(str.maketrans(dict.fromkeys("<>&\"'/", "_")))
+        output.name = name.translate(UNESCAPED)
     with dolfinx.io.VTXWriter(mesh.comm, path, outputs, engine="BP4") as writer:
-        for time, u in enumerate(functions):
-            for transfer, part, output in zip(transfers, parts(u), outputs, strict=True):
+        for i, (time, step) in enumerate(itertools.chain([(start, first)], steps)):
+            with shared_errors(mesh.comm):
+                for u, model in zip(step, first, strict=True):
+                    require_in_space(u, model.function_space, f"Function {i}")
+            pieces = [part for u in step for part in parts(u)]
+            for transfer, part, output in zip(transfers, pieces, outputs, strict=True):
                 transfer(part, output)
-            writer.write(float(time))
-
-
-def _write_npz(
-    path: Path, first: Function, functions: Iterable[Function], points: ArrayLike | None
-) -> None:
-    space, comm = first.function_space, first.function_space.mesh.comm
-    if points is None:
-        nodes = OutputSites(space.mesh, max(natural_degree(u.function_space) for u in parts(first)))
-        points, placement = nodes.points, Placement(space.mesh)
-
-        def evaluate(u: Function) -> np.ndarray:
-            if placement.moved():
-                raise InputError("The mesh moves, but .npz holds one set of points. Write .xdmf.")
-            return np.hstack([nodes(part) for part in parts(u)])
-    else:
-        evaluate = evaluate_at(space, points)  # type: ignore[assignment]
-    rows = []
-    for count, u in enumerate(functions, start=1):
-        values = evaluate(u)
-        if comm.rank == 0:
-            rows.append(values if space.value_size > 1 else values[:, 0])
-        if count.bit_count() == 1:
-            # Enough to double what is held, and then to stack it.
-            with shared_errors(comm):
-                needed = 3 * len(rows) * values.nbytes
-                require_memory(needed, "Writing one .npz array", "Write .xdmf or .bp instead.")
-    with shared_errors(comm), writing(path):
-        if comm.rank == 0:
-            with path.open("wb") as file:
-                np.savez(
-                    file, values=np.stack(rows), points=np.asarray(points), samples_axis="first"
-                )
+            writer.write(time)

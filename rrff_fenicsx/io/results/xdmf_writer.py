@@ -24,6 +24,7 @@ from rrff_fenicsx.fem.compat import coordinate_maps, native
 from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
+from rrff_fenicsx.io.files.hdf5 import hdf5_file, open_hdf5
 from rrff_fenicsx.io.files.paths import staging_folder, writing
 from rrff_fenicsx.io.meshes.xdmf_reader import TOPOLOGY_TYPES, XDMF_SUFFIXES
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
@@ -38,14 +39,15 @@ def write_xdmf(
     *,
     times: Iterable[float] | None = None,
 ) -> list[Path]:
-    """Write Functions for ParaView or meshio. Collective.
+    """Write Functions for ParaView, meshio or DOLFINx. Collective.
 
     Piecewise constants are written on cells. All else is interpolated to the mesh's nodes, with
     the mean where it jumps. A mixed Function ``w`` gives the fields ``w_0``, ``w_1``, ..., and a
     complex one ``real_w`` and ``imag_w``. A repeated name gets a number.
 
-    The arrays go to ``NAME.xdmf.h5``, so ``model.xdmf`` never touches ``model.h5``. Each mesh is
-    one grid. meshio reads one grid a file, so with several, each is also ``NAME.mesh1.xdmf``, ...
+    The arrays go to ``NAME.xdmf.h5``. DOLFINx's ``XDMFFile`` looks in ``NAME.h5``, so the mesh is
+    copied there, unless that holds other data: ``model.xdmf`` never touches ``model.h5``. Each mesh
+    is one grid. meshio reads one a file, so with several, each is also ``NAME.mesh1.xdmf``, ...
 
     Args:
         path: The ``.xdmf`` file. Missing folders are made, and an earlier file stays until this
@@ -68,7 +70,7 @@ def write_xdmf(
     first = next(steps, (None, []))
     if not first[1]:
         raise InputError(f"There are no Functions to write to {path}.")
-    meshes = _meshes(first[1])
+    meshes = distinct_meshes(first[1])
     comm = max((mesh.comm for mesh in meshes), key=lambda comm: comm.size)
     # A colon separates the file from the array in XDMF's references.
     heavy = path.with_name(path.name.replace(":", "_").strip() + ".h5")
@@ -76,14 +78,17 @@ def write_xdmf(
         file = None
         with shared_errors(comm), writing(path):
             if comm.rank == 0:
-                _require_ours(heavy)
-                file = stack.enter_context(h5py.File(folder / heavy.name, "w"))
+                if not _is_replaceable(heavy):
+                    raise InputError(
+                        f"{heavy} holds other data. Move it, or give the XDMF file another name."
+                    )
+                file = stack.enter_context(hdf5_file(folder / heavy.name, "w"))
                 file.attrs[_MARK] = True
         grids = [_Grid(mesh, f"mesh{i + 1}", file) for i, mesh in enumerate(meshes)]
         names = [u.name for u in first[1]]
         for time, step in itertools.chain([first], steps):
             with shared_errors(comm):
-                meshes = _meshes(step)
+                meshes = distinct_meshes(step)
                 _require_alike(step, first[1], time)
             fields = list(named_parts(step, names))
             for grid, mesh in zip(grids, meshes, strict=True):
@@ -94,8 +99,11 @@ def write_xdmf(
 
         def finish() -> list[Path]:
             with writing(path):
+                assert file is not None
+                if _is_replaceable(for_dolfinx := path.with_suffix(".h5")):
+                    _copy_meshes(file, folder / for_dolfinx.name)
                 stack.close()
-                return _publish(path, heavy, folder, [grid.xml() for grid in grids])
+                return _publish(path, folder, [grid.xml() for grid in grids])
 
         return on_root(comm, finish)
 
@@ -119,12 +127,12 @@ def _unique(name: str, taken: set[str]) -> str:
     return name
 
 
-def _meshes(step: list[Function]) -> list[Mesh]:
+def distinct_meshes(step: list[Function]) -> list[Mesh]:
     return list({id(native(mesh)): mesh for mesh in map(_mesh, step)}.values())
 
 
 def _require_alike(step: list[Function], first: list[Function], time: float | None) -> None:
-    if len(step) != len(first) or len(_meshes(step)) != len(_meshes(first)):
+    if len(step) != len(first) or len(distinct_meshes(step)) != len(distinct_meshes(first)):
         raise InputError("Every step of a time series needs as many Functions and meshes.")
     for u, model in zip(step, first, strict=True):
         own, expected = (f.function_space.ufl_element() for f in (u, model))
@@ -160,26 +168,36 @@ def _steps(
         raise InputError(f"There are {len(times)} times for {count} steps.")
 
 
-def _require_ours(heavy: Path) -> None:
-    if heavy.exists():
-        if heavy.is_file() and h5py.is_hdf5(heavy):
-            with h5py.File(heavy, "r") as file:
-                if _MARK in file.attrs:
-                    return
-        raise InputError(f"{heavy} holds other data. Move it, or give the XDMF file another name.")
+def _is_replaceable(heavy: Path) -> bool:
+    if not heavy.exists():
+        return True
+    try:
+        with open_hdf5(heavy) as file:
+            return _MARK in file.attrs
+    except InputError:
+        return False
 
 
-def _publish(path: Path, heavy: Path, folder: Path, grids: list[ET.Element]) -> list[Path]:
-    contents = {path: grids}
+def _copy_meshes(file: h5py.File, target: Path) -> None:
+    with hdf5_file(target, "w") as copy:
+        copy.attrs[_MARK] = True
+        for name, grid in file.items():
+            for key in ("topology", "geometry"):
+                grid.copy(key, copy.require_group(name))
+
+
+def _publish(path: Path, folder: Path, grids: list[list[ET.Element]]) -> list[Path]:
+    contents = {path: [element for grid in grids for element in grid]}
     if len(grids) > 1:
-        contents |= {path.with_suffix(f".{g.get('Name')}{path.suffix}"): [g] for g in grids}
+        contents |= {path.with_suffix(f".mesh{i}{path.suffix}"): g for i, g in enumerate(grids, 1)}
+    arrays = list(folder.iterdir())
     for target, members in contents.items():
         root = ET.Element("Xdmf", Version="3.0")
         ET.SubElement(root, "Domain").extend(members)
         ET.indent(root)
         ET.ElementTree(root).write(folder / target.name, encoding="utf-8", xml_declaration=True)
-    for target in (heavy, *contents):
-        os.replace(folder / target.name, target)
+    for target in (*arrays, *contents):
+        os.replace(folder / target.name, path.with_name(target.name))
     return list(contents)
 
 
@@ -191,14 +209,6 @@ class _Grid:
         self._steps: list[ET.Element] = []
         self._take(mesh)
 
-    def follow(self, mesh: Mesh) -> None:
-        """Use this mesh, where it is now, for the next step. Collective."""
-        if native(mesh) is not native(self._mesh):
-            self._take(mesh)
-        elif self._placement.moved():
-            self._placement, self._geometry = Placement(mesh), None
-            self._sites["Node"] = OutputSites(mesh, self._degree)
-
     def _take(self, mesh: Mesh) -> None:
         self._mesh, self._placement = mesh, Placement(mesh)
         # XDMF has no cells above second order.
@@ -206,6 +216,14 @@ class _Grid:
         self._sites = {"Node": OutputSites(mesh, self._degree), "Cell": OutputSites(mesh, 0)}
         self._topology: ET.Element | None = None
         self._geometry: ET.Element | None = None
+
+    def follow(self, mesh: Mesh) -> None:
+        """Use this mesh, where it is now, for the next step. Collective."""
+        if native(mesh) is not native(self._mesh):
+            self._take(mesh)
+        elif self._placement.moved():
+            self._placement, self._geometry = Placement(mesh), None
+            self._sites["Node"] = OutputSites(mesh, self._degree)
 
     def gather(self, fields: list[tuple[str, Function]]) -> list[tuple[str, str, np.ndarray]]:
         """The name, centre and values of those fields that are on this mesh. Collective."""
@@ -234,22 +252,27 @@ class _Grid:
             ET.SubElement(grid, "Time", Value=repr(time))
         taken: set[str] = set()
         for field, centre, array in arrays:
-            for name, kind, values in _attributes(field, array):
+            for name, kind, values in shown_arrays(field, array):
                 attribute = ET.SubElement(
                     grid, "Attribute", Name=_unique(name, taken), AttributeType=kind, Center=centre
                 )
                 self._store(attribute, f"step{len(self._steps)}/field{len(taken)}", values)
         self._steps.append(grid)
 
-    def xml(self) -> ET.Element:
-        """The grid, or the collection of its steps."""
-        if self._steps[0].find("Time") is None:
-            return self._steps[0]
+    def xml(self) -> list[ET.Element]:
+        """The grid, or its first mesh and the collection of its steps."""
+        first, name = self._steps[0], "mesh" if self._name == "mesh1" else self._name
+        if first.find("Time") is None:
+            first.set("Name", name)  # What XDMFFile.read_mesh looks for.
+            return [first]
+        # As a collection of nothing, the mesh is there for DOLFINx, and ParaView does not draw it.
+        mesh = ET.Element("Grid", Name=name, GridType="Collection", CollectionType="Spatial")
+        mesh.extend(first[:2])
         series = ET.Element(
-            "Grid", Name=self._name, GridType="Collection", CollectionType="Temporal"
+            "Grid", Name=f"{self._name}_steps", GridType="Collection", CollectionType="Temporal"
         )
         series.extend(self._steps)
-        return series
+        return [mesh, series]
 
     def _write_topology(self, folder: str) -> ET.Element:
         nodes, cell_type = self._sites["Node"], self._mesh.topology.cell_type
@@ -285,12 +308,12 @@ class _Grid:
         item.text = f"{Path(self._file.filename).name}:{dataset.name}"
 
 
-def _attributes(name: str, values: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-    """The real scalars, 3-vectors and 3 x 3 tensors that XDMF can show ``values`` as."""
+def shown_arrays(name: str, values: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
+    """The real scalars, 3-vectors and 3 x 3 tensors that ParaView can show ``values`` as."""
     shape = values.shape[1:]
     if np.iscomplexobj(values):
-        yield from _attributes(f"real_{name}", values.real)
-        yield from _attributes(f"imag_{name}", values.imag)
+        yield from shown_arrays(f"real_{name}", values.real)
+        yield from shown_arrays(f"imag_{name}", values.imag)
     elif math.prod(shape) == 1:
         yield name, "Scalar", values.ravel()
     elif len(shape) <= 2 and max(shape) <= 3:

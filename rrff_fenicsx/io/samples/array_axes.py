@@ -89,8 +89,8 @@ def grid_layout(shape: Shape, samples_axis: SamplesAxis | None, name: str) -> La
         layout = Layout(end, rest[1:], rest[:1], components_first=True)
     if not layout.grid:
         raise InputError(
-            f"{name} has shape {shape}, which is one number a sample. Pass --parameters if these "
-            "are parameters, or --samples-axis if it is one sample."
+            f"{name} has shape {shape}, which is one number a sample, and not a field. Pass "
+            "--samples-axis if it is one sample."
         )
     if len(layout.grid) > 3:
         raise InputError(f"{name} has shape {shape}, too many axes for a grid. Pass --points.")

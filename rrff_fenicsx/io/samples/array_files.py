@@ -2,8 +2,7 @@
 
 import math
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.io
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.io.files.foreign import damage_reported
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.parallel.memory import require_memory
 
@@ -22,6 +22,7 @@ _MATLAB_NUMBERS = {"double", "single", "logical"} | {
 }
 
 Shape = tuple[int, ...]
+Index = tuple[int | slice, ...]
 
 
 @dataclass
@@ -31,25 +32,28 @@ class ArrayFile:
     Attributes:
         path: The file.
         shapes: The shape of each array of numbers, by key, as the writing program showed it.
-        load: Reads the array of a key, unchecked.
+        load: Reads the array of a key at an index, unchecked.
         matlab: Whether MATLAB may have flattened its arrays, which it does by columns.
         samples_first: Whether the file says that its first axis counts the samples.
+        partial: Whether a part of an array is read without the rest.
     """
 
     path: Path
     shapes: dict[str, Shape]
-    load: Callable[[str], np.ndarray]
+    load: Callable[[str, Index], np.ndarray]
     matlab: bool = False
     samples_first: bool = False
+    partial: bool = False
 
-    def read(self, key: str) -> np.ndarray:
-        """One array, if it exists and fits in memory."""
+    def read(self, key: str, index: Index = ()) -> np.ndarray:
+        """One array, or the part of it that ``index`` selects, if it fits in memory."""
         key = self.existing(key)
+        shape = selected_shape(self.shapes[key], index) if self.partial else self.shapes[key]
         # Room for the array, and for one reordered copy in double precision.
         remedy = "Save fewer samples or points in it."
-        require_memory(16 * math.prod(self.shapes[key]), f"Reading {self.path}", remedy)
-        with _damage_reported(self.path):
-            return self.load(key)
+        require_memory(16 * math.prod(shape), f"Reading {self.path}", remedy)
+        with damage_reported(self.path):
+            return self.load(key, index)
 
     def existing(self, key: str) -> str:
         """``key`` as ``shapes`` spells it."""
@@ -65,9 +69,14 @@ class ArrayFile:
         return ", ".join(items[:12]) + (f" and {len(items) - 12} more" if len(items) > 12 else "")
 
 
+def selected_shape(shape: Shape, index: Index) -> Shape:
+    """The shape of ``array[index]``."""
+    return np.broadcast_to(np.uint8(0), shape)[index].shape
+
+
 def open_arrays(path: Path) -> ArrayFile | None:
     """The arrays in a file, whose first bytes tell its format. None if it may be a text file."""
-    with _damage_reported(path):
+    with damage_reported(path):
         with path.open("rb") as file:
             start = file.read(128)
         if start.startswith(b"\x93NUMPY"):
@@ -78,6 +87,10 @@ def open_arrays(path: Path) -> ArrayFile | None:
             arrays = _hdf5(path, matlab=start.startswith(b"MATLAB"))
         elif start.startswith(b"MATLAB") and start[126:] in (b"IM", b"MI"):
             arrays = _mat(path)
+        elif start.startswith(b"CDF"):
+            raise InputError(
+                f"{path} is a classic netCDF file. Convert it: nccopy -k nc4 {path} out.h5"
+            )
         elif path.suffix.lower() in _BINARY_SUFFIXES:
             raise InputError(f"{path} is damaged, or is not the {path.suffix} file it is named as.")
         else:
@@ -88,17 +101,6 @@ def open_arrays(path: Path) -> ArrayFile | None:
             "cells, structs and sparse matrices are not read: save full arrays, or CSV."
         )
     return arrays
-
-
-@contextmanager
-def _damage_reported(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, MemoryError):
-        raise
-    # On a damaged file, these parsers raise errors of almost every type.
-    except Exception as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from error
 
 
 def _npy_shapes(key: str, file: IO[bytes], size: int) -> dict[str, Shape]:
@@ -115,13 +117,19 @@ def _npy_shapes(key: str, file: IO[bytes], size: int) -> dict[str, Shape]:
 def _npy(path: Path) -> ArrayFile:
     with path.open("rb") as file:
         shapes = _npy_shapes("array", file, path.stat().st_size)
-    return ArrayFile(path, shapes, lambda _: np.load(path, allow_pickle=False))
+
+    def load(_: str, index: Index) -> np.ndarray:
+        return np.asarray(
+            np.load(path, mmap_mode="r" if index else None, allow_pickle=False)[index]
+        )
+
+    return ArrayFile(path, shapes, load, partial=True)
 
 
 def _npz(path: Path) -> ArrayFile:
-    def load(key: str) -> np.ndarray:
+    def load(key: str, index: Index = ()) -> np.ndarray:
         with np.load(path, allow_pickle=False) as arrays:
-            return arrays[key]
+            return arrays[key][index]
 
     shapes: dict[str, Shape] = {}
     with zipfile.ZipFile(path) as archive:
@@ -135,8 +143,8 @@ def _npz(path: Path) -> ArrayFile:
 
 
 def _mat(path: Path) -> ArrayFile:
-    def load(key: str) -> np.ndarray:
-        return scipy.io.loadmat(path, appendmat=False, variable_names=[key])[key]
+    def load(key: str, index: Index) -> np.ndarray:
+        return scipy.io.loadmat(path, appendmat=False, variable_names=[key])[key][index]
 
     variables = scipy.io.whosmat(path, appendmat=False)
     shapes = {name: shape for name, shape, kind in variables if kind in _MATLAB_NUMBERS}
@@ -158,14 +166,14 @@ def _hdf5(path: Path, *, matlab: bool) -> ArrayFile:
         if item.dtype.kind in "biufc" or item.dtype.names == ("real", "imag"):
             shapes[key] = item.shape[::-1] if matlab else item.shape
 
-    def load(key: str) -> np.ndarray:
+    def load(key: str, index: Index) -> np.ndarray:
         with open_hdf5(path) as file:
-            array = file[key][...]
+            array = np.asarray(file[key][() if matlab else index])
         array = array["real"] + 1j * array["imag"] if array.dtype.names else array
-        return array.T if matlab else array
+        return array.T[index] if matlab else array
 
     with open_hdf5(path) as file:
         if str(file.attrs.get("format", "")).startswith("rrff"):
             raise InputError(f"{path} is an {file.attrs['format']} file, not a file of arrays.")
         file.visititems(note)
-    return ArrayFile(path, shapes, load, matlab=matlab)
+    return ArrayFile(path, shapes, load, matlab=matlab, partial=not matlab)

@@ -1,70 +1,92 @@
-"""Turns ``FILE:KEY`` and its points into an array with one sample a row, on one process."""
+"""Turns an array or a table, and its points, into samples or runs, on one process."""
 
 import math
-import os
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import Literal
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cache, partial
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.files.paths import existing_file
-from rrff_fenicsx.io.samples import array_axes
-from rrff_fenicsx.io.samples.array_axes import Layout, SamplesAxis
-from rrff_fenicsx.io.samples.array_files import ArrayFile, open_arrays
-from rrff_fenicsx.io.samples.point_arrays import Points, find_points, fitting_points, is_points_key
-from rrff_fenicsx.io.tables.table_file import TextOptions, read_table
+from rrff_fenicsx.io.samples import array_axes, table_samples
+from rrff_fenicsx.io.samples.array_axes import Layout, SamplesAxis, Shape
+from rrff_fenicsx.io.samples.array_files import ArrayFile, Index, open_arrays, selected_shape
+from rrff_fenicsx.io.samples.point_arrays import (
+    Points,
+    find_points,
+    fitting_points,
+    is_points_key,
+    other_readings,
+    times_key,
+)
+from rrff_fenicsx.io.samples.sources import (
+    FIELD_SUFFIXES,
+    GridOrder,
+    ReadOptions,
+    Role,
+    Source,
+    split_index,
+    split_source,
+    table_in,
+)
+from rrff_fenicsx.io.samples.table_samples import Numbers
+from rrff_fenicsx.io.tables.column_patterns import coordinate_like
+from rrff_fenicsx.io.tables.table import Table
 
-Source = str | os.PathLike[str]
-Role = Literal["inputs", "outputs"]
-GridOrder = Literal["c", "fortran"]
+Fits = Callable[[int], bool]
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    """How to read a file of samples. ``read_samples`` describes the fields."""
+class Fields(NamedTuple):
+    """The samples in an array.
 
-    role: Role = "inputs"
-    samples_axis: SamplesAxis | None = None
-    grid_order: GridOrder | None = None
-    text: TextOptions = field(default_factory=TextOptions)
+    Attributes:
+        runs: Each reads values ``(n, points, *components)``: the steps of one run if there are
+            times. Otherwise there is one, which reads all samples.
+        points: Shape ``(points, dim)``, or None if the values follow a mesh's numbering.
+        times: Of the steps, or None.
+        on_unit_grid: Whether the points were made up.
+    """
 
-    def __post_init__(self) -> None:
-        for flag, value, allowed in (
-            ("--samples-axis", self.samples_axis, ("first", "last")),
-            ("--grid-order", self.grid_order, ("c", "fortran")),
-            ("--decimal", self.text.decimal, ("point", "comma")),
-        ):
-            if value is not None and value not in allowed:
-                raise InputError(f"{flag} must be {' or '.join(allowed)}, not {value!r}.")
+    runs: list[Callable[[], np.ndarray]]
+    points: np.ndarray | None
+    times: np.ndarray | None = None
+    on_unit_grid: bool = False
 
 
 @dataclass
 class _Array:
-    """An array as its file has it, and a way to look for its points there."""
+    """An array as its file has it, and what else the file says of it."""
 
-    values: np.ndarray
+    name: str
+    shape: Shape
+    read: Callable[[Index], np.ndarray]
     samples_axis: SamplesAxis | None
-    own_points: Callable[[Callable[[int], bool]], Points | None]
+    own_points: Callable[[Fits], Points | None] = lambda _: None
+    own_times: np.ndarray | None = None
     matlab: bool = False
+    check_grid: Callable[[], None] = lambda: None
 
 
-def split_source(source: Source) -> tuple[Path, str | None]:
-    """The file and the key of ``FILE`` or ``FILE:KEY``. Either may contain colons."""
-    text = os.fspath(source)
-    for cut in [len(text), *(i for i in range(len(text) - 1, 0, -1) if text[i] == ":")]:
-        if os.path.isfile(text[:cut]):
-            return existing_file(text[:cut]), text[cut + 1 :] or None
-    return existing_file(text.rpartition(":")[0] or text), None
+def read_numbers(source: Source, options: ReadOptions) -> Numbers:
+    """Rows of parameters, or of results that are plain numbers."""
+    path, key = split_source(source)
+    if path.suffix.lower() in FIELD_SUFFIXES:
+        raise InputError(f"{source} holds fields, where rows of numbers are needed.")
+    if (table := table_in(path, options)) is not None:
+        numbers = table_samples.table_numbers(table, key, options)
+    else:
+        array = _open(source, options)
+        rows = array_axes.parameter_rows(array.read(()), array.samples_axis, array.name)
+        numbers = Numbers(rows.astype(np.float64))
+    require_finite(([x for x in row if not isinstance(x, str)] for row in numbers.rows), source)
+    return numbers
 
 
-def read_parameters(source: Source, options: ReadOptions) -> np.ndarray:
-    """Rows of numbers, shape ``(samples, parameters)``."""
-    array = _read(source, options, parameters=True)
-    rows = array_axes.parameter_rows(array.values, array.samples_axis, str(source))
-    return require_finite(rows.astype(np.float64), source)
+def is_one_number_a_sample(source: Source, options: ReadOptions) -> bool:
+    """Whether a file's array is a vector, or a single column."""
+    shape = _open(source, options).shape
+    return math.prod(shape[1:]) == 1 or (len(shape) == 2 and shape[0] == 1)
 
 
 def read_fields(
@@ -72,18 +94,100 @@ def read_fields(
     points: Source | np.ndarray | None,
     options: ReadOptions,
     mesh_counts: dict[str, int] | None = None,
-) -> tuple[np.ndarray, np.ndarray | None]:
-    """Values ``(samples, points, *components)``, and their points ``(points, dim)``.
+    *,
+    single: bool = False,
+) -> Fields:
+    """Find which axes count the samples, the times, the points and the components.
 
     Args:
         source: The values.
         points: Their points, ``"grid"`` for a unit grid, or None to look in the same file.
         options: What settles an ambiguous file.
-        mesh_counts: Sizes of what a mesh offers in place of points, such as its cells. If the
-            values fit one of them, and there are no points, None is returned for the points.
+        mesh_counts: Sizes of what a mesh offers in place of points, such as its cells.
+        single: The file is one sample, or one run.
     """
-    array, name = _read(source, options, parameters=False), str(source)
-    shape = array.values.shape
+    array = _open(source, options, single)
+    if options.times is not None or array.own_times is not None:
+        try:
+            runs = _runs(array, points, options, mesh_counts)
+        except InputError:
+            if options.times is not None and options.role == "outputs":
+                raise
+        else:
+            # Unasked, an axis is taken for time only if the rest fits real points.
+            if not runs.on_unit_grid or options.times is not None:
+                return runs
+    arrange, fields = _locate(array, points, options, mesh_counts)
+    values = arrange(array.read(()))
+    require_finite(values, source)
+    return fields._replace(runs=[lambda: values])
+
+
+def _runs(
+    array: _Array,
+    points: Source | np.ndarray | None,
+    options: ReadOptions,
+    mesh_counts: dict[str, int] | None,
+) -> Fields:
+    last = array.samples_axis == "last"
+    count, shape = (
+        (array.shape[-1], array.shape[:-1]) if last else (array.shape[0], array.shape[1:])
+    )
+    times = _times(array, shape, options)
+    if len(shape) < 2 or len(times) < 2 or len(times) not in (shape[0], shape[-1]):
+        raise InputError(
+            f"{array.name} has shape {array.shape}, which is not runs of {len(times)} times. The "
+            "time axis follows that of the runs, or is the last. Check --times."
+        )
+    end: SamplesAxis = "first" if shape[0] == len(times) else "last"
+    steps = replace(array, name=f"A run of {array.name}", shape=shape, samples_axis=end)
+    arrange, fields = _locate(steps, points, options, mesh_counts)
+
+    def read(run: int) -> np.ndarray:
+        return arrange(array.read((slice(None),) * len(shape) * last + (run,)))
+
+    return fields._replace(runs=[partial(read, run) for run in range(count)], times=times)
+
+
+def _times(array: _Array, run_shape: Shape, options: ReadOptions) -> np.ndarray:
+    if isinstance(options.times, str) and options.times == "even":
+        return np.linspace(0, 1, run_shape[0] if run_shape else 0)
+    # A run's own times hold, and are interpolated to those that were given.
+    if array.own_times is not None and len(array.own_times) in run_shape:
+        return array.own_times
+    if (given := given_times(options)) is not None:
+        return given
+    raise InputError(
+        f"{array.name} has no times beside it that fit its shape {array.shape}. Pass --times "
+        "FILE:KEY, or --times even for even steps from 0 to 1."
+    )
+
+
+def given_times(options: ReadOptions) -> np.ndarray | None:
+    """The times that ``options`` list or name, if any."""
+    times = options.times
+    if times is None or (isinstance(times, str) and times in ("own", "even")):
+        return None
+    if not isinstance(times, np.ndarray):
+        plain = replace(options, samples_axis="first", headings=None, others=())
+        times = read_numbers(times, plain).rows
+    if (
+        times.dtype.kind not in "fiu"
+        or times.size != max(times.shape, default=0)
+        or not (np.diff(times.ravel()) > 0).all()
+    ):
+        raise InputError("--times must be one list of increasing numbers.")
+    return times.ravel().astype(np.float64)
+
+
+def _locate(
+    array: _Array,
+    points: Source | np.ndarray | None,
+    options: ReadOptions,
+    mesh_counts: dict[str, int] | None,
+) -> tuple[Callable[[np.ndarray], np.ndarray], Fields]:
+    """The map to ``(samples, points, *components)``, and where the values are."""
+    shape, name = array.shape, array.name
 
     def readings(count: int) -> list[Layout]:
         return array_axes.layouts(shape, count, array.samples_axis)
@@ -96,8 +200,9 @@ def read_fields(
     elif isinstance(points, str) and points == "grid":
         found = None
     else:
-        found = _given_points(points, options, fits, f"{name} has shape {shape}")
+        found = _given_points(points, options, fits, array)
 
+    on_unit_grid = found is None and not mesh_counts
     if found is not None:
         reading = array_axes.only_layout(readings(len(found.coordinates)), shape, name)
     elif mesh_counts:
@@ -106,10 +211,12 @@ def read_fields(
             offered = ", ".join(f"{count} {what}" for what, count in mesh_counts.items())
             raise InputError(
                 f"{name} has shape {shape}, which does not fit the mesh's {offered}. Check --mesh, "
-                "or say where the values are with --points."
+                f"or say where the values are with --points.{other_readings(shape, options.role)}"
             )
         reading = array_axes.only_layout(fitting, shape, name)
     else:
+        if options.samples_axis is None and points is None:
+            array.check_grid()
         reading = array_axes.grid_layout(shape, array.samples_axis, name)
         grid = array_axes.unit_grid(reading.grid)
         found = Points(grid.reshape(-1, grid.shape[-1]), reading.grid)
@@ -118,37 +225,71 @@ def read_fields(
         # The values are flat already, so it is the points that follow them.
         folded = found.coordinates.reshape(*found.grid, -1)
         found = Points(folded.reshape(len(found.coordinates), -1, order="F"), reading.grid)
-    values = require_finite(reading.arrange(array.values, order), source)
-    return values, None if found is None else found.coordinates
+    coordinates = None if found is None else found.coordinates
+    return partial(reading.arrange, order=order), Fields([], coordinates, None, on_unit_grid)
 
 
-def require_finite(samples: np.ndarray, source: Source) -> np.ndarray:
-    """``samples``, once none of its rows has NaN or infinity."""
+def require_finite(samples: Iterable, source: Source) -> None:
+    """Raise if any of the samples has NaN or infinity."""
     bad = [i for i, sample in enumerate(samples) if not np.isfinite(sample).all()]
     if bad:
         listed = ", ".join(map(str, bad[:5])) + (f" and {len(bad) - 5} more" * (len(bad) > 5))
         raise InputError(
             f"{source} has NaN, infinite or missing values in sample {listed} (counting from 0)."
         )
-    return samples
 
 
-def _read(source: Source, options: ReadOptions, *, parameters: bool) -> _Array:
+def _open(source: Source, options: ReadOptions, single: bool = False) -> _Array:
     path, key = split_source(source)
+    if (table := table_in(path, options)) is not None:
+        return _from_table(table, key, options, str(source), single)
     file = open_arrays(path)
-    if file is None:
-        array = _from_table(path, key, options, parameters=parameters)
-    else:
-        chosen = file.existing(key) if key else _only_key(file, options.role)
-        array = _Array(
-            file.read(chosen),
-            "first" if file.samples_first else options.samples_axis,
-            lambda fits: find_points(file, chosen, options.role, fits),
-            file.matlab,
-        )
-    if array.values.size == 0 or array.values.ndim == 0:
-        raise InputError(f"{source} holds no samples: its shape is {array.values.shape}.")
-    return array
+    assert file is not None
+    array = _from_arrays(file, key, options, str(source))
+    if 0 in array.shape or not array.shape:
+        raise InputError(f"{source} holds no samples: its shape is {array.shape}.")
+    return _as_one_sample(array) if single and not file.samples_first else array
+
+
+def _as_one_sample(array: _Array) -> _Array:
+    def read(index: Index) -> np.ndarray:
+        return array.read(())[None][index]
+
+    name = f"{array.name}, taken as one sample (--samples-axis says it has many),"
+    return replace(array, name=name, shape=(1, *array.shape), read=read, samples_axis="first")
+
+
+def _from_arrays(file: ArrayFile, key: str | None, options: ReadOptions, name: str) -> _Array:
+    key, index = (key, ()) if key in file.shapes else split_index(key)
+    chosen = file.existing(key) if key else _only_key(file, options.role)
+    try:
+        shape = selected_shape(file.shapes[chosen], index)
+    except IndexError as error:
+        raise InputError(f"{name} does not fit the shape {file.shapes[chosen]}: {error}.") from None
+    whole = cache(lambda: file.read(chosen, index))
+
+    def read(part: Index) -> np.ndarray:
+        return file.read(chosen, part) if part and file.partial and not index else whole()[part]
+
+    def check_grid() -> None:
+        if len(shape) == 2 and shape[0] > shape[1] and coordinate_like(whole(), lines=False):
+            raise InputError(
+                f"Some columns of {name} look like coordinates. If its rows are points, part them "
+                "with keys such as FILE:[:,2:] and --points FILE:[:,:2]. If each row is a sample, "
+                "pass --samples-axis first. For parameters, pass --parameters."
+            )
+
+    times = times_key(file, chosen)
+    return _Array(
+        name,
+        shape,
+        read,
+        "first" if file.samples_first else options.samples_axis,
+        lambda fits: find_points(file, chosen, options.role, fits),
+        None if times is None or times == chosen else file.read(times).ravel().real.astype(float),
+        file.matlab,
+        check_grid,
+    )
 
 
 def _only_key(file: ArrayFile, role: Role) -> str:
@@ -163,35 +304,41 @@ def _only_key(file: ArrayFile, role: Role) -> str:
     return keys[0]
 
 
-def _from_table(path: Path, key: str | None, options: ReadOptions, *, parameters: bool) -> _Array:
-    table = read_table(path, options.text)
-    columns = table.columns(key)
-    axes = table.coordinate_columns()
-    samples = [column for column in columns if column not in axes]
-    if parameters or not axes or not samples:
-        headed = parameters and table.names is not None
-        axis = options.samples_axis or ("first" if headed else None)
-        return _Array(table.values[:, columns], axis, lambda _: None)
-    # With columns x and y, each row is a point and each other column a sample.
-    coordinates = np.real_if_close(table.values[:, axes])
-    return _Array(
-        table.values[:, samples],
-        "last",
-        lambda fits: fitting_points([coordinates], str(path), fits),
-    )
+def _from_table(
+    table: Table, key: str | None, options: ReadOptions, name: str, single: bool
+) -> _Array:
+    if table.coordinate_columns():
+        found = table_samples.point_table(table, key, options, single)
+        return _Array(
+            name,
+            found.values.shape[: -1 if found.values.shape[-1] == 1 else None],
+            found.values.__getitem__,
+            "first",
+            lambda fits: fitting_points([found.points], str(table.path), fits),
+            found.times,
+        )
+    columns = table_samples.chosen_columns(table, key, options)
+    values = table_samples.numeric_values(table, columns)
+    check = partial(table_samples.require_rows_are_samples, table, columns, key)
+    array = _Array(name, values.shape, values.__getitem__, options.samples_axis, check_grid=check)
+    return _as_one_sample(array) if single else array
 
 
 def _given_points(
-    points: Source | np.ndarray, options: ReadOptions, fits: Callable[[int], bool], context: str
+    points: Source | np.ndarray, options: ReadOptions, fits: Fits, array: _Array
 ) -> Points:
     if isinstance(points, np.ndarray):
         name, arrays = "the array given", [points]
     else:
         name, (path, key) = str(points), split_source(points)
+        if path.suffix.lower() in FIELD_SUFFIXES:
+            raise InputError(f"{path} is a mesh. Give it with --mesh, not --points.")
         if (file := open_arrays(path)) is None:
-            table = read_table(path, options.text)
+            table = options.table(path)
             columns = (key is None and table.coordinate_columns()) or table.columns(key)
-            arrays = [table.values[:, columns]]
+            arrays = [np.real_if_close(table_samples.numeric_values(table, columns))]
+        elif split_index(key)[1]:
+            arrays = [_from_arrays(file, key, options, name).read(())]
         elif key or len(file.shapes) == 1:
             arrays = [file.read(k.strip()) for k in (key.split(",") if key else file.shapes)]
         elif found := find_points(file, "", options.role, fits):
@@ -203,8 +350,9 @@ def _given_points(
     shapes = " and ".join(str(array.shape) for array in arrays)
     axis = ", and --samples-axis" if options.samples_axis else ""
     raise InputError(
-        f"{context}, which does not fit the points in {name}, of shape {shapes}. Check --points"
-        f"{axis}. Inputs and outputs can have their own: --input-points, --output-points."
+        f"{array.name} has shape {array.shape}, which does not fit the points in {name}, of shape "
+        f"{shapes}. Check --points{axis}. The {options.role} can have their own: "
+        f"--{options.role[:-1]}-points.{other_readings(array.shape, options.role)}"
     )
 
 

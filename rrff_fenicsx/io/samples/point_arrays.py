@@ -13,6 +13,7 @@ from rrff_fenicsx.io.samples.array_files import ArrayFile
 _WORDS = r"points|pts|coordinates|coords|nodes|vertices|positions|locations|grid|xyz|xy"
 _POINTS_KEY = re.compile(rf"(?:(.+)[_ -])?(?:{_WORDS})(?:\d*|[_ -](.+))")
 _AXIS_KEY = re.compile(r"(?:(?:grid|coords?)[_ -]?)?([xyz])(?:[_ -]?(?:coord\w*|grid))?")
+_TIMES_KEY = re.compile(r"(?:t|ts|time|times|time_?steps)(?:[_ -]?(?:coord\w*|grid))?")
 _OWNERS = {"x", "y", "a", "u", "f", "in", "out", "input", "output", "inputs", "outputs"}
 
 
@@ -52,7 +53,8 @@ def fitting_points(
 def is_points_key(key: str, shape: tuple[int, ...]) -> bool:
     """Whether an array is, by its name and shape, coordinates and not samples."""
     name = _leaf(key)
-    return bool(_POINTS_KEY.fullmatch(name) or (_AXIS_KEY.fullmatch(name) and _is_vector(shape)))
+    ticks = _AXIS_KEY.fullmatch(name) or _TIMES_KEY.fullmatch(name)
+    return bool(_POINTS_KEY.fullmatch(name) or (ticks and _is_vector(shape)))
 
 
 def find_points(file: ArrayFile, key: str, role: str, fits: Callable[[int], bool]) -> Points | None:
@@ -97,9 +99,30 @@ def find_points(file: ArrayFile, key: str, role: str, fits: Callable[[int], bool
         raise InputError(
             f"{file.path}:{key} has shape {file.shapes[key]}, which does not fit the points in "
             f"{file.listing(offered)}. Name its points with {flags} FILE:KEY, or 'grid' for a unit "
-            "grid. Pass --parameters if it holds parameters."
+            f"grid.{other_readings(file.shapes[key], role)}"
         )
     return None
+
+
+def other_readings(shape: tuple[int, ...], role: str) -> str:
+    """Advice for an array that does not fit its points."""
+    if len(shape) > 2:
+        return (
+            " If it has a time axis, name its times with --times FILE:KEY, or pick one step with "
+            "a key such as KEY[:,-1]."
+        )
+    return " Pass --parameters if it holds parameters." if role == "inputs" else ""
+
+
+def times_key(file: ArrayFile, key: str) -> str | None:
+    """The vector of times beside the array ``key``, if the file has one."""
+    found = [
+        k
+        for k, shape in file.shapes.items()
+        if _TIMES_KEY.fullmatch(_leaf(k)) and _is_vector(shape)
+    ]
+    near = [k for k in found if k.rpartition("/")[0] == key.rpartition("/")[0]]
+    return next(iter(near or found), None)
 
 
 def _leaf(key: str) -> str:

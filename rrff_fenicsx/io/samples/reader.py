@@ -1,212 +1,210 @@
-"""Reads other programs' arrays and time series as Functions, or as rows of parameters."""
+"""Reads one source as Functions, trajectories or rows of numbers, on all ranks."""
 
 from __future__ import annotations
 
-import hashlib
 import warnings
 from collections.abc import Iterator
-from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem import Function, FunctionSpace
+from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
+from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
 from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers, space_from_points
-from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
-from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
-from rrff_fenicsx.io.samples import mesh_matching
-from rrff_fenicsx.io.samples.array_axes import SamplesAxis
-from rrff_fenicsx.io.samples.array_source import (
-    GridOrder,
-    ReadOptions,
-    Role,
-    Source,
-    read_fields,
-    read_parameters,
-    require_finite,
-    split_source,
-)
-from rrff_fenicsx.io.samples.xdmf_series import read_series
-from rrff_fenicsx.io.tables.spelled_numbers import Decimal
-from rrff_fenicsx.io.tables.table_file import TextOptions
+from rrff_fenicsx.io.fields.sites import Sites, located_space, numbered_space
+from rrff_fenicsx.io.fields.steps import Frame
+from rrff_fenicsx.io.samples.array_source import read_numbers
+from rrff_fenicsx.io.samples.file_lists import FileList
+from rrff_fenicsx.io.samples.listing import Listing
+from rrff_fenicsx.io.samples.sources import ReadOptions, Source
+from rrff_fenicsx.io.samples.table_samples import Numbers
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
+_KEPT_SPACES = 8
 
-@dataclass
-class _Domain:
-    """What all ranks need to know of a file's values, to build their space.
 
-    Attributes:
-        mesh_digest: Equal for equal meshes. None if the mesh is to be made from the points.
-        degree: Of the space, if the values follow the mesh's numbering. Else they have points.
-    """
+class Spaces:
+    """Builds the space of some sites, and reuses the latest meshes and spaces."""
 
-    count: int
-    shape: tuple[int, ...]
-    points: np.ndarray | None
-    mesh_digest: str | None
-    degree: int | None
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm
+        self._made: dict[tuple[str, str, tuple[int, ...]], PointSpace] = {}
 
-    def same_mesh(self, other: _Domain) -> bool:
-        return self.mesh_digest == other.mesh_digest and bool(
-            self.mesh_digest or self._same_points(other)
+    def __call__(self, frame: Frame | None, name: str) -> PointSpace:
+        """The space of rank 0's frame. Collective."""
+        sites = frame and frame.sites
+        key = self.comm.bcast(
+            frame and (frame.sites.mesh_digest, frame.sites.digest, frame.values.shape[1:])
         )
+        if (space := self._made.pop(key, None)) is None:
+            meshes = (made.space.mesh for old, made in self._made.items() if old[0] == key[0])
+            try:
+                space = self._build(sites, key[2], next(meshes, None))
+            except InputError as error:
+                raise InputError(f"{name}: {error}") from None
+        self._made[key] = space
+        if len(self._made) > _KEPT_SPACES:
+            del self._made[next(iter(self._made))]
+        return space
 
-    def same_space(self, other: _Domain) -> bool:
-        alike = (self.shape, self.degree) == (other.shape, other.degree)
-        return alike and self.same_mesh(other) and self._same_points(other)
+    def _build(self, sites: Sites | None, shape: tuple[int, ...], mesh: Mesh | None) -> PointSpace:
+        meshed, points, element, rows = self.comm.bcast(
+            sites and (sites.mesh is not None, sites.points, sites.element, sites.rows)
+        )
+        if not meshed:
+            if mesh is None:
+                return space_from_points(points, shape=shape, comm=self.comm)
+            space = lagrange_space(mesh, 1, shape, discontinuous=False)
+            return PointSpace(space, points, node_numbers(space))
+        mesh = mesh or build_mesh(sites.mesh if sites else None, self.comm).mesh
+        if element is None:
+            return located_space(mesh, points, shape)
+        return numbered_space(mesh, element, rows, shape)
 
-    def _same_points(self, other: _Domain) -> bool:
-        if self.points is None or other.points is None:
-            return self.points is other.points
-        return np.array_equal(self.points, other.points)
 
+class NumberSamples:
+    """Rows of numbers, on every rank. Collective."""
 
-class Samples:
-    """The samples of one file. Rank 0 holds the array, so iterating is collective.
+    times = None
 
-    Each pass yields new Functions, or rows of numbers for parameters.
-
-    Attributes:
-        space: The Functions' space, or the number of parameters.
-        points: Where the values are, in the file's order, shape ``(n, dim)``. None for parameters.
-    """
-
-    def __init__(
-        self, rows: np.ndarray, sites: PointSpace | None = None, domain: _Domain | None = None
-    ) -> None:
-        self._rows, self._sites, self._domain = rows, sites, domain
-        self.space: FunctionSpace | int = rows.shape[1] if sites is None else sites.space
-        self.points = None if sites is None else sites.points
+    def __init__(self, files: FileList, options: ReadOptions, comm: MPI.Comm) -> None:
+        self.rows, self.headings = on_root(comm, lambda: _all_numbers(files, options))
+        self.space: int = self.rows.shape[1]
 
     def __len__(self) -> int:
-        return len(self._rows) if self._domain is None else self._domain.count
+        return len(self.rows)
 
-    def __iter__(self) -> Iterator[Function | np.ndarray]:
-        if self._sites is None:
-            yield from self._rows
-            return
-        comm = self._sites.space.mesh.comm
-        for i in range(len(self)):
-            yield self._sites.function(comm.bcast(self._rows[i] if comm.rank == 0 else None))
+    def __iter__(self) -> Iterator[Any]:
+        return iter(self.rows.tolist() if self.rows.dtype == object else self.rows)
 
-    def values(self, function: Function) -> np.ndarray:
-        """A Function of ``space`` as the file would have it, on every rank. Collective."""
-        if self._sites is None:
-            raise InputError("These samples are parameters, and have no Functions.")
-        return self._sites.values(function)
+    def describe(self) -> str:
+        names = (
+            f" ({', '.join(self.headings[:12])}{', ...' * (self.space > 12)})"
+            if self.headings
+            else ""
+        )
+        return f"{counted(len(self), 'sample')} {describe_space(self.space)}{names}"
 
 
-def read_samples(
-    source: Source,
-    *,
-    points: Source | np.ndarray | None = None,
-    mesh: Source | None = None,
-    samples_axis: SamplesAxis | None = None,
-    parameters: bool = False,
-    grid_order: GridOrder | None = None,
-    decimal: Decimal | None = None,
-    header: bool | None = None,
-    role: Role = "inputs",
-    share: Samples | None = None,
-    comm: MPI.Comm | None = None,
-) -> Samples:
-    """Read samples from NumPy, MATLAB, HDF5, CSV or XDMF. Collective.
+def _all_numbers(files: FileList, options: ReadOptions) -> Numbers:
+    first, *rest = (read_numbers(source, options) for source in files.sources())
+    if (
+        files.order is not None
+        and first.rows.shape[1] == 1
+        and first.headings is None
+        and options.samples_axis is None
+    ):
+        first, *rest = (Numbers(part.rows.T) for part in (first, *rest))  # One list a run.
+    for path, part in zip(files.files[1:], rest, strict=True):
+        if part.headings != first.headings or part.rows.shape[1] != first.rows.shape[1]:
+            raise InputError(f"{path} has other columns than {files.files[0]}.")
+    return first._replace(rows=np.vstack([part.rows for part in (first, *rest)]))
 
-    Args:
-        source: ``FILE`` or ``FILE:KEY``. The key names an array, an XDMF function, or a table's
-            columns (``u,v`` or ``2-``).
-        points: Where the values are: ``FILE[:KEY]``, ``FILE:X,Y``, an array, or ``"grid"`` for a
-            unit grid. By default the points in the same file, or else a unit grid.
-        mesh: A mesh file. The values are on its nodes, vertices or cells, in the file's order, or
-            in any order if they have points. An XDMF source has its own mesh and points.
-        samples_axis: Which end of the array counts the samples.
-        parameters: Read rows of numbers, not fields.
-        grid_order: How a grid was flattened, where only the values or only the points were.
-        decimal: The decimal mark, where a text file does not show it.
-        header: Whether a text file's first row is a header, where it counts 0, 1, 2, ...
-        role: Picks an array of that name, and the flag that messages suggest.
-        share: Earlier samples, whose mesh and space are reused if these have the same.
-        comm: Communicator of the space, by default ``MPI.COMM_WORLD``.
 
-    Raises:
-        InputError: The file is damaged, has NaN, or is ambiguous. The message names the remedy.
-        MemoryError: The array does not fit in memory.
+class _Outline(NamedTuple):
+    n_samples: int
+    names: list[str]
+    times: np.ndarray | None
+    on_unit_grid: bool
+
+
+class FieldSamples:
+    """Functions, or trajectories of ``(time, Function)``. Collective, as is each pass over them.
+
+    Rank 0 reads one step at a time. A sample on another mesh is a Function on that mesh.
+
+    Attributes:
+        sites: The first sample's space and points.
+        times: The times of the trajectories, or None.
     """
-    comm = MPI.COMM_WORLD if comm is None else comm
-    options = ReadOptions(role, samples_axis, grid_order, TextOptions(decimal, header))
-    if parameters:
-        return Samples(on_root(comm, lambda: read_parameters(source, options)))
-    notes: list[str] = []
-    values, arrays, mine = np.empty(0), None, None
-    with shared_errors(comm):
-        if comm.rank == 0:
-            values, arrays, mine = _read(source, points, mesh, options, notes)
-    domain, notes = comm.bcast((mine, notes))
-    for note in notes:
-        warnings.warn(note, stacklevel=2)
-    try:
-        return Samples(values, _sites(domain, arrays, share, comm), domain)
-    except InputError as error:
-        raise InputError(f"{source}: {error}") from None
 
+    headings = None
 
-def _read(
-    source: Source,
-    points: Source | np.ndarray | None,
-    mesh: Source | None,
-    options: ReadOptions,
-    notes: list[str],
-) -> tuple[np.ndarray, MeshArrays | None, _Domain]:
-    path, key = split_source(source)
-    arrays, coordinates, degree, digest = None, None, None, None
-    if path.suffix.lower() in XDMF_SUFFIXES:
-        arrays, values, on_cells = read_series(path, key, options.role)
-        degree, values = mesh_matching.by_number(arrays, values, "cells" if on_cells else "nodes")
-        require_finite(values, source)
-    elif mesh is None:
-        values, coordinates = read_fields(source, points, options)
-    else:
-        arrays = read_mesh_arrays(mesh, notes)
-        counts = mesh_matching.site_counts(arrays)
-        values, coordinates = read_fields(source, points, options, counts)
-        if coordinates is None:
-            sites, *others = (name for name, count in counts.items() if count == values.shape[1])
-            if others:
-                raise InputError(
-                    f"{mesh} has as many {sites} as cells, so {source} may be on either. Say "
-                    "where its values are with --points."
+    def __init__(
+        self,
+        files: FileList,
+        options: ReadOptions,
+        spaces: Spaces,
+        *,
+        points: Source | np.ndarray | None = None,
+        mesh: Source | None = None,
+        varying_mesh: bool = False,
+    ) -> None:
+        self._spaces, self._comm, self._warned = spaces, spaces.comm, varying_mesh
+        self._listing = outline = None
+        with shared_errors(self._comm):
+            if self._comm.rank == 0:
+                self._listing = listing = Listing(files, points, mesh, options)
+                names = [group.name for group in listing.groups]
+                outline = _Outline(listing.count, names, listing.times, listing.on_unit_grid)
+        self._outline: _Outline = self._comm.bcast(outline)
+        self.sites = spaces(self._listing.first if self._listing else None, self._outline.names[0])
+        self.space: FunctionSpace = self.sites.space
+        self.times = self._outline.times
+
+    def __len__(self) -> int:
+        return self._outline.n_samples
+
+    def __iter__(self) -> Iterator[Any]:
+        for group in range(len(self._outline.names)):
+            if self.times is None:
+                yield from (function for _, function in self._steps(group))
+            else:
+                yield self._steps(group)
+
+    def _steps(self, group: int) -> Iterator[tuple[float | None, Function]]:
+        frames = self._listing.frames(group) if self._listing else iter(())
+        name = self._outline.names[group]
+        while True:
+            with shared_errors(self._comm):
+                time, frame = next(frames, (None, None))
+            if (sent := self._comm.bcast(frame and (time, frame.values))) is None:
+                return
+            sites = self._spaces(frame, name)
+            if not (self._warned or sites is self.sites or _same_points(sites, self.sites)):
+                self._warned = True
+                warnings.warn(
+                    f"{name} is on another mesh than the first sample, and is interpolated. If "
+                    "the shape differs from sample to sample, pass --varying-mesh.",
+                    stacklevel=2,
                 )
-            degree, values = mesh_matching.by_number(arrays, values, sites)
-    if arrays is not None:
-        content = f"{arrays.cell_type} {arrays.points.shape}".encode()
-        content += arrays.points.tobytes() + arrays.cells.tobytes()
-        digest = hashlib.sha256(content).hexdigest()
-    domain = _Domain(len(values), values.shape[2:], coordinates, digest, degree)
-    return values, arrays, domain
+            yield sent[0], sites.function(sent[1])
+
+    def describe(self) -> str:
+        steps = "" if self.times is None else f" of {len(self.times)} times"
+        grid = ", on a unit grid" if self._outline.on_unit_grid else ""
+        return f"{counted(len(self), 'sample')}{steps} {describe_space(self.space)}{grid}"
 
 
-def _sites(
-    domain: _Domain, arrays: MeshArrays | None, share: Samples | None, comm: MPI.Comm
-) -> PointSpace:
-    mesh = None
-    if share is not None and share._sites is not None and share._domain is not None:
-        if domain.same_space(share._domain):
-            return share._sites
-        if domain.same_mesh(share._domain):
-            mesh = share._sites.space.mesh
-    if domain.mesh_digest is None:
-        assert domain.points is not None
-        if mesh is None:
-            return space_from_points(domain.points, shape=domain.shape, comm=comm)
-        space = lagrange_space(mesh, 1, domain.shape, discontinuous=False)
-        return PointSpace(space, domain.points, node_numbers(space))
-    mesh = build_mesh(arrays, comm).mesh if mesh is None else mesh
-    if domain.degree is not None:
-        return mesh_matching.numbered_space(mesh, domain.degree, domain.shape)
-    assert domain.points is not None
-    return mesh_matching.located_space(mesh, domain.points, domain.shape)
+def describe_space(space: FunctionSpace | int) -> str:
+    """Such as ``on 49 points in 2D, with 1 component``."""
+    if isinstance(space, int):
+        return f"of {counted(space, 'number')}"
+    element = space.ufl_element()
+    place = (
+        "DOF"
+        if element.is_mixed or not element.basix_element.interpolation_is_identity
+        else "point"
+    )
+    place = "cell" if element.embedded_superdegree == 0 else place
+    return (
+        f"on {counted(space.dofmap.index_map.size_global, place)} in {space.mesh.geometry.dim}D, "
+        f"with {counted(space.value_size, 'component')}"
+    )
+
+
+def _same_points(one: PointSpace, other: PointSpace) -> bool:
+    """Whether they differ only in rounding and numbering, as runs on other ranks do."""
+    return one.points.shape == other.points.shape and np.allclose(
+        np.sort(one.points, axis=0), np.sort(other.points, axis=0), 0, 1e-6 * np.ptp(one.points)
+    )
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as ``1 point`` or ``49 points``."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -8,7 +8,7 @@ from rrff_fenicsx.errors import InputError
 
 Decimal = Literal["point", "comma"]
 
-_MISSING = {"", "na", "n/a", "#n/a", "#nv", "null", "none", "#div/0!", "#num!", "#value!"}
+MISSING = {"", "na", "n/a", "#n/a", "#nv", "null", "none", "#div/0!", "#num!", "#value!"}
 _SIGNS = str.maketrans("\u2212\u2013", "--")
 _SPACED = re.compile(r"[+-]?\d{1,3}(?:[ '\u2019\xa0\u202f\u2009]\d{3})+(?:[.,]\d*)?")
 _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for mark in ".,"}
@@ -17,7 +17,7 @@ _GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(?:[{mark}]\d{{3}})+") for ma
 def parse_number(cell: str, decimal: Decimal) -> float | complex | None:
     """The number in a cell, NaN for an empty or missing one, or None for other text."""
     text = cell.strip().translate(_SIGNS).lower()
-    if text in _MISSING:
+    if text in MISSING:
         return float("nan")
     if "_" in text or text in ("i", "j"):
         return None

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -11,16 +12,24 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.text import decode
-from rrff_fenicsx.io.tables.spelled_numbers import Decimal, decimal_mark, is_number, parse_number
+from rrff_fenicsx.io.tables import headings
+from rrff_fenicsx.io.tables.spelled_numbers import (
+    MISSING,
+    Decimal,
+    decimal_mark,
+    is_number,
+    parse_number,
+)
+from rrff_fenicsx.io.tables.table import Table, counts_rows
 from rrff_fenicsx.parallel.memory import require_memory
 
-_INDEX_NAME = re.compile(
-    r"|#|unnamed: 0|(?:sample|node|point|case|run|row)?[ _]?(?:id|index|idx|no\.?|nr\.?|number)?"
-)
-_TIME_NAME = re.compile(r"(?:t|time|step|timestep)(?: ?[(\[].*)?")
-_COORDINATE_NAME = re.compile(r"([xyz])(?:[ _-]?coord\w*)?(?: ?[(\[].*)?|(?:points|coords):([012])")
 _COMMENT = re.compile(r"\s*(?:#(?![A-Z/0]+[!?]?(?:[,;\t]|$))|%|//|```)+\s*")
+_QUOTED = re.compile(r'"(?<![^,;\t\n]")(?:[^"]|"")*+"(?![^,;\t\n])')
 _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
+# Such as 12 mm, 5% or a misprint. To leave these out as text would lose a parameter.
+_NEARLY_NUMBER = re.compile(
+    r"[^\w.]?[+-]?[.,]?\d[\d.,]*(?<![.,])(?:[eE][+-]?\d+)? *(?:[^\w.]|[a-zA-Z\xb5])[^\d._]{0,6}\d?"
+)
 
 
 class _Row(NamedTuple):
@@ -41,59 +50,6 @@ class TextOptions:
     header: bool | None = None
 
 
-@dataclass
-class Table:
-    """The numbers of a text file.
-
-    Attributes:
-        path: The file.
-        values: Shape ``(rows, columns)``. NaN for an empty cell and in a column of labels.
-        names: Each column's heading, or None without a header.
-        labelled: Whether the first column is text.
-    """
-
-    path: Path
-    values: np.ndarray
-    names: list[str] | None
-    labelled: bool
-
-    def coordinate_columns(self) -> list[int]:
-        """The columns headed x, y and z, in that order. A y or z alone is not a coordinate."""
-        axes: dict[int, int] = {}
-        for column, name in enumerate(self.names or []):
-            if match := _COORDINATE_NAME.fullmatch(name.lower()):
-                axes.setdefault("xyz".index(match[1]) if match[1] else int(match[2]), column)
-        return [axes[axis] for axis in sorted(axes)] if 0 in axes else []
-
-    def columns(self, key: str | None) -> list[int]:
-        """The columns that ``key`` lists by heading, number or range, or all but an index."""
-        if key is not None:
-            return [column for item in key.split(",") for column in self._named(item.strip())]
-        first, width = self.values[:, 0], self.values.shape[1]
-        name = None if self.names is None else self.names[0].lower()
-        if width == 1 or 0 in self.coordinate_columns():
-            return list(range(width))
-        if self.labelled or (name is not None and _INDEX_NAME.fullmatch(name)):
-            return list(range(1, width))
-        if _counts(first) or _TIME_NAME.fullmatch(name or ""):
-            raise InputError(
-                f"The first column of {self.path} may be data, or only an index or a time. Write "
-                f"{self.path}:2- to leave it out, or {self.path}:1- to keep it."
-            )
-        return list(range(width))
-
-    def _named(self, item: str) -> list[int]:
-        width, names = self.values.shape[1], self.names or []
-        if span := re.fullmatch(r"(\d+)(-?)(\d*)", item):
-            first, last = int(span[1]), int(span[3] or (width if span[2] else span[1]))
-            if 1 <= first <= last <= width:
-                return list(range(first - 1, last))
-        elif found := [i for i, name in enumerate(names) if name.lower() == item.lower()]:
-            return found
-        headed = f", headed {', '.join(names[:8])}{', ...' * (width > 8)}" if names else ""
-        raise InputError(f"{self.path} has no column {item!r}. It has columns 1-{width}{headed}.")
-
-
 def read_table(path: Path, options: TextOptions) -> Table:
     """Read a table, finding its encoding, delimiter, decimal mark, title and header.
 
@@ -103,43 +59,70 @@ def read_table(path: Path, options: TextOptions) -> Table:
     require_memory(16 * path.stat().st_size, f"Reading {path}", "Save it as .npy or HDF5.")
     text = decode(path.read_bytes())
     if re.search(r"[\x00-\x08]", text[:4096]):
-        raise InputError(f"{path} is not an .npy, .npz, .mat, HDF5, XDMF or CSV file.")
-    lines = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(' \t,;|"\xa0')]
+        raise InputError(f"{path} is not an .npy, .npz, .mat, HDF5, XDMF, VTK or CSV file.")
+    lines = [(i, line) for i, line in _lines(text) if line.strip(' \t,;|"\xa0')]
     comments = [(i, line[m.end() :]) for i, line in lines if (m := _COMMENT.match(line))]
     lines = [(i, line) for i, line in lines if not _COMMENT.match(line)]
     delimiter = _delimiter(lines, options.decimal, path)
     rows = [_Row(i, _split(line, delimiter)) for i, line in lines]
 
-    labelled = len(rows) > 1 and all(
-        len(row.cells) > 1 and not is_number(row.cells[0]) for row in rows[len(rows) // 2 :]
-    )
-    start = next((i for i, row in enumerate(rows) if _is_data(row.cells[labelled:])), None)
+    wordy = _text_columns(rows[len(rows) // 2 :]) if len(rows) > 1 else set()
+    plain = ([c for i, c in enumerate(row.cells) if i not in wordy] for row in rows)
+    start = next((i for i, cells in enumerate(plain) if _is_data(cells)), None)
     if start is None:
         raise InputError(f"{path} holds no rows of numbers.")
-    above = [_Row(i, _split(line, delimiter)) for i, line in comments if i < rows[start].line]
-    above, rows = sorted(above + rows[:start]), rows[start:]
+    above = [(i, line) for i, line in sorted(comments + lines[:start]) if i < rows[start].line]
+    rows, last = rows[start:], _split(above[-1][1], delimiter) if above else []
     width = max(_filled_width(row.cells) for row in rows)
-    if above and all(len(row.cells) >= _filled_width(above[-1].cells) for row in rows):
-        width = max(width, _filled_width(above[-1].cells))  # A headed column may be empty.
-    if above and len(above[-1].cells) == width - 1 and (labelled or _numbered(rows)):
-        above[-1].cells.insert(0, "")  # R leaves out the heading of its row names.
-    names = _header(above, width)
+    if all(len(row.cells) >= _filled_width(last) for row in rows):
+        width = max(width, _filled_width(last))  # A headed column may be empty.
+    names = _header([line for _, line in above], delimiter, width, 0 in wordy or _numbered(rows))
     if names is None and len(rows) > 1 and _numeric_header(rows, options.header, path):
         names, rows = rows[0].cells[:width], rows[1:]
+    wordy = _text_columns(rows) if names or len(rows) > 1 else set()
+    if names is None:  # With no heading to go by, a stray word is more likely a misprint.
+        wordy = {i for i in wordy if sum(bool("".join(r.cells[i : i + 1])) for r in rows) > 1}
+    text_columns: dict[int, list[str]] = {column: [] for column in sorted(wordy) if column < width}
     for row in rows:
-        if len(row.cells) < width:
+        if not wordy.issuperset(range(len(row.cells), width)):
             longest = max(rows, key=lambda row: _filled_width(row.cells))
             raise InputError(
                 f"In {path}, line {row.line} has {len(row.cells)} columns, and line "
                 f"{longest.line} has {width}. The file may be truncated."
             )
-        row.cells[width:] = []
-        if labelled:
-            row.cells[0] = "nan"
+        row.cells[:] = row.cells[:width] + [""] * (width - len(row.cells))
+        for column, words in text_columns.items():
+            words.append(row.cells[column])
+            row.cells[column] = "nan"
     cells = ((row.line, cell) for row in rows for cell in row.cells)
     decimal = decimal_mark(cells, delimiter, options.decimal, str(path))
     values = np.array([_numbers(row, decimal, path) for row in rows])
-    return Table(path, values, names and names[:width], labelled)
+    return Table(path, values, names and names[:width], text_columns)
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    """The lines with their numbers. A quoted cell, such as a note, may have line breaks."""
+    number = 1
+    for line in _QUOTED.sub(lambda cell: cell[0].replace("\n", "\v"), text).split("\n"):
+        yield number, line.replace("\v", " ")
+        number += 1 + line.count("\v")
+
+
+def _text_columns(rows: list[_Row]) -> set[int]:
+    """The columns that have words, and no number."""
+    found = set()
+    for column in range(max(len(row.cells) for row in rows)):
+        filled = False
+        for cell in (row.cells[column] for row in rows if column < len(row.cells)):
+            if cell.lower() in MISSING:
+                continue
+            if is_number(cell) or _NEARLY_NUMBER.fullmatch(cell):
+                break
+            filled = True
+        else:
+            if filled:
+                found.add(column)
+    return found
 
 
 def _delimiter(lines: list[tuple[int, str]], decimal: Decimal | None, path: Path) -> str | None:
@@ -187,9 +170,9 @@ def _filled_width(cells: list[str]) -> int:
 def _is_data(cells: list[str]) -> bool:
     """Titles and headers start with text. A row of numbers with a misprint is still data."""
     filled = [cell for cell in cells if cell]
-    if not filled or _INDEX_NAME.fullmatch(filled[0].lower()):
+    if not filled or headings.is_index(filled[0]):
         return False
-    if _COORDINATE_NAME.fullmatch(filled[0].lower()) or _TIME_NAME.fullmatch(filled[0].lower()):
+    if headings.axis_of(filled[0]) or headings.is_time(filled[0]):
         return False
     if is_number(filled[0]):
         return 2 * sum(map(is_number, filled)) >= len(filled)
@@ -197,16 +180,34 @@ def _is_data(cells: list[str]) -> bool:
     return bool(misprinted) and len(filled) > 1 and all(map(is_number, filled[1:]))
 
 
-def _header(above: list[_Row], width: int) -> list[str] | None:
-    """The last row over the data that is as wide, or an earlier one that names coordinates."""
-    wide = [row.cells for row in above if _filled_width(row.cells) == width]
-    named = [cells for cells in wide if any(_COORDINATE_NAME.fullmatch(c.lower()) for c in cells)]
-    if wide:
-        return (named or wide)[-1]
+def _header(
+    above: list[str], delimiter: str | None, width: int, labelled: bool
+) -> list[str] | None:
+    """The last line over the data that is as wide, or an earlier one that names coordinates."""
+    wide = []
+    for i, line in enumerate(above, 1):
+        cells = _split(line, delimiter)
+        readings = [headings.rejoined(cells, delimiter), cells, re.split(r"\s{2,}", line.strip())]
+        if i == len(above):
+            readings.append(headings.rejoined(line.split(), None))
+            if labelled:  # R leaves out the heading of its row names.
+                readings.append(["", *cells])
+        # A remark, such as "Length unit: m", can be as wide as the table by chance.
+        if not re.match(r"[^@(\[,;\t]*:\s+(?!0\b)", line):
+            wide += [names for names in readings if _filled_width(names) == width][:1]
+    if named := [names for names in wide if headings.coordinate_columns(names)]:
+        return named[-1]
     # Coordinates must not pass for samples because the other headings are missing or spaced.
-    words = " ".join(above[-1].cells).lower().split() if above else []
-    axes = list(itertools.takewhile(_COORDINATE_NAME.fullmatch, words))[:width]
-    return axes + [str(i + 1) for i in range(len(axes), width)] if axes else None
+    words = re.split(r"[\s,;|]+", above[-1].strip()) if above else []
+    axes = list(itertools.takewhile(headings.axis_of, words))[:width]
+    if headings.coordinate_columns(axes):
+        return axes + [str(i + 1) for i in range(len(axes), width)]
+    # A row of units may follow the headings.
+    return next((n for n in wide[::-1] if not _are_units(n)), wide[-1]) if wide else None
+
+
+def _are_units(names: list[str]) -> bool:
+    return all(re.fullmatch(r"|-+|[(\[].*[)\]]", name) for name in names)
 
 
 def _numeric_header(rows: list[_Row], given: bool | None, path: Path) -> bool:
@@ -239,15 +240,7 @@ def _numeric_header(rows: list[_Row], given: bool | None, path: Path) -> bool:
 
 
 def _numbered(rows: list[_Row]) -> bool:
-    return _counts([parse_number(row.cells[0], "point") for row in rows])
-
-
-def _counts(column: np.ndarray | list) -> bool:
-    return (
-        len(column) > 2
-        and column[0] in (0, 1)
-        and list(column) == [column[0] + i for i in range(len(column))]
-    )
+    return counts_rows([parse_number(row.cells[0], "point") for row in rows])
 
 
 def _numbers(row: _Row, decimal: Decimal, path: Path) -> np.ndarray:

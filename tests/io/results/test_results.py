@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
+from sample_files import read_samples
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 from rrff_fenicsx.fem.transfer.point_space import space_from_points
 from rrff_fenicsx.io.results.writing import write_results
-from rrff_fenicsx.io.samples.reader import read_samples
 
 pytestmark = pytest.mark.complex
 
@@ -53,8 +53,8 @@ def test_read_back_when_samples_equal_points(comm, shared_tmp, suffix):
     sensors = space_from_points(points, comm=comm)
     write_results(shared_tmp / f"out{suffix}", map(sensors.function, values))
     samples = read_samples(shared_tmp / f"out{suffix}", comm=comm)
-    np.testing.assert_array_equal(samples.points, points)
-    np.testing.assert_allclose([samples.values(u) for u in samples], values, rtol=1e-14)
+    np.testing.assert_allclose(samples.sites.points, points, atol=1e-15)
+    np.testing.assert_allclose([samples.sites.values(u) for u in samples], values, rtol=1e-14)
 
 
 def test_npz_at_given_points(comm, shared_tmp):

@@ -12,7 +12,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples.array_source import ReadOptions, read_fields, read_parameters
+from rrff_fenicsx.io.samples.array_source import read_fields, read_numbers
+from rrff_fenicsx.io.samples.sources import ReadOptions
 
 
 def save_hdf5(path, **items):
@@ -45,7 +46,8 @@ ENDS = ("first", "last")
 
 
 def read(source, points=None, **options):
-    return read_fields(source, points, ReadOptions(**options))
+    fields = read_fields(source, points, ReadOptions(**options))
+    return fields.runs[0](), fields.points
 
 
 def lattice(*axes):
@@ -96,7 +98,7 @@ def test_foreign_bytes_raise_nothing_but_input_errors(start, rest):
 def test_parameters_round_trip(rows):
     with tempfile.TemporaryDirectory() as folder:
         np.save(Path(folder, "p.npy"), rows.T)
-        found = read_parameters(Path(folder, "p.npy"), ReadOptions(samples_axis="last"))
+        found = read_numbers(Path(folder, "p.npy"), ReadOptions(samples_axis="last")).rows
     np.testing.assert_array_equal(found, rows)
 
 

@@ -4,12 +4,13 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
+from sample_files import read_samples
 
+from rrff_fenicsx.dataset_reader import FileOptions, SampleFiles
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, interpolate_callable
 from rrff_fenicsx.io.results.xdmf_writer import write_xdmf
-from rrff_fenicsx.io.samples.reader import read_samples
 from rrff_fenicsx.parallel.collective import on_root
 
 
@@ -34,12 +35,13 @@ def test_arrays_with_points_share_their_space(comm, shared_tmp):
     vectors = np.array([field(k, 2)(points.T).T for k in range(4)])
     arrays = {"a": at(points, 4), "b": at(points, 3), "v": vectors, "points": points}
     on_root(comm, lambda: np.savez(shared_tmp / "d.npz", **arrays, g=np.ones((3, 15))))
-    a = read_samples(f"{shared_tmp}/d.npz:a", comm=comm)
-    b, v = (read_samples(f"{shared_tmp}/d.npz:{key}", share=a, comm=comm) for key in "bv")
-    other = read_samples(f"{shared_tmp}/d.npz:g", points=points + 1, share=a, comm=comm)
+    parts = {key: f"{shared_tmp}/d.npz:{key}" for key in "abv"}
+    sides = {"inputs": parts, "outputs": f"{shared_tmp}/d.npz:g"}
+    read = SampleFiles(sides, FileOptions(output_points=points + 1), comm).sides
+    (a, b, v), (other,) = (side.parts.values() for side in read.values())
     assert b.space is a.space
     assert v.space.mesh is a.space.mesh is not other.space.mesh
-    np.testing.assert_array_equal(a.points, points)
+    np.testing.assert_array_equal(a.sites.points, points)
     assert_fields(b, 3)
     assert_fields(v, 4, size=2)
 
@@ -121,7 +123,7 @@ def test_values_on_a_second_order_mesh(comm, shared_tmp, sites):
 def test_parameters(comm, shared_tmp):
     on_root(comm, lambda: (shared_tmp / "p.csv").write_text("E;nu\n2,5;0,3\n4;0,25\n"))
     samples = read_samples(shared_tmp / "p.csv", parameters=True, comm=comm)
-    assert (samples.space, samples.points, len(samples)) == (2, None, 2)
+    assert (samples.space, samples.headings, len(samples)) == (2, ["E", "nu"], 2)
     np.testing.assert_array_equal(list(samples), [[2.5, 0.3], [4, 0.25]])
 
 
@@ -145,12 +147,12 @@ def test_mistakes_raise_on_every_rank(comm, shared_tmp):
 def test_public_datasets(comm, reference_data):
     coarse = read_samples(f"{reference_data}/darcy16.npz:y_test", comm=comm)
     fine = read_samples(f"{reference_data}/darcy16.npz:y_test32", comm=comm)
-    assert (len(coarse.points), len(fine.points)) == (256, 1024)
-    sampled = coarse.values(Transfer(fine.space, coarse.space)(next(iter(fine))))
-    np.testing.assert_allclose(sampled, coarse.values(next(iter(coarse))), atol=1e-5)
+    assert (len(coarse.sites.points), len(fine.sites.points)) == (256, 1024)
+    sampled = coarse.sites.values(Transfer(fine.space, coarse.space)(next(iter(fine))))
+    np.testing.assert_allclose(sampled, coarse.sites.values(next(iter(coarse))), atol=1e-5)
     for source, shape in [
         ("structural_pairs.npz:x", (21, 1)),
         ("structural_pairs.npz:y", (1521, 2)),
         ("navier_stokes_pairs.npz:y", (64 * 64, 2)),
     ]:
-        assert read_samples(f"{reference_data}/{source}", comm=comm).points.shape == shape
+        assert read_samples(f"{reference_data}/{source}", comm=comm).sites.points.shape == shape

@@ -51,6 +51,7 @@ def test_every_dialect_gives_the_same_numbers(
         "  1.2345D+03  -2.0d0\n  3  4.0E-2\n",
         '"a" "b"\n"p" 1234.5 -2\n"q" 3 0.04\n',
         "a,b\n-,[m]\n1234.5,-2\n3,0.04\n",
+        'a,note,b,run\n1234.5,"two\nlines, ""quoted""",-2,7\n3,,0.04,5\n',
         "a,b\nPa,m\n1234.5,-2\n3,0.04\n",
     ],
 )

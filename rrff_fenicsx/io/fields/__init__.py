@@ -1,0 +1,1 @@
+"""Fields that other programs saved with their meshes."""

@@ -1,0 +1,166 @@
+"""Where a list of values lies, on a mesh or at points, and the function space that holds it."""
+
+import hashlib
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import basix
+import basix.ufl
+import dolfinx
+import numpy as np
+from dolfinx.fem import FunctionSpace
+from dolfinx.mesh import Mesh
+from scipy.spatial import KDTree
+
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
+from rrff_fenicsx.fem.transfer.point_space import PointSpace
+from rrff_fenicsx.io.meshes.cell_blocks import bending
+
+_MAX_DEGREE = 4
+
+
+class Element(NamedTuple):
+    """A Lagrange element, less its cell and its shape."""
+
+    degree: int
+    variant: str = "gll_warped"
+    discontinuous: bool = False
+
+
+@dataclass(eq=False)
+class Sites:
+    """Where values lie, on one process: at ``points``, or at the DOFs of ``element``.
+
+    Attributes:
+        mesh: None if it is to be made from the points.
+        points: Shape ``(n, dim)``, in the order of the values.
+        element: The element, if there are no points.
+        rows: With an element, the row among the values of each DOF of each cell.
+    """
+
+    mesh: MeshArrays | None = None
+    points: np.ndarray | None = None
+    element: Element | None = None
+    rows: np.ndarray | None = None
+
+    @cached_property
+    def mesh_digest(self) -> str:
+        """Equal for sites on equal meshes."""
+        if self.mesh is None:
+            return _digest("points", self.points)
+        return _digest(self.mesh.cell_type, self.mesh.points, self.mesh.cells)
+
+    @cached_property
+    def digest(self) -> str:
+        """Equal for equal sites."""
+        return _digest(f"{self.mesh_digest} {self.element}", self.points, self.rows)
+
+    @cached_property
+    def used(self) -> np.ndarray | slice:
+        """The rows of values that are not on unused nodes."""
+        return slice(None) if self.rows is None else np.unique(self.rows)
+
+    @property
+    def dim(self) -> int:
+        """The geometric dimension."""
+        if self.mesh is not None:
+            return self.mesh.points.shape[1]
+        assert self.points is not None
+        return int(np.flatnonzero(self.points.any(axis=0)).max(initial=0)) + 1
+
+
+def on_cells(mesh: MeshArrays) -> Sites:
+    """One value a cell."""
+    rows = np.arange(len(mesh.cells))[:, None]
+    return Sites(_straightened(mesh), None, Element(0, discontinuous=True), rows)
+
+
+def on_nodes(mesh: MeshArrays, rows: np.ndarray | None = None, *, broken: bool = False) -> Sites:
+    """One value a node of the file, or with ``broken``, one for each cell that meets there."""
+    element = Element(mesh.degree, mesh.variant if mesh.degree > 2 else "gll_warped", broken)
+    return Sites(_straightened(mesh), None, element, mesh.cells if rows is None else rows)
+
+
+def site_choices(mesh: MeshArrays) -> dict[str, tuple[int, Sites]]:
+    """How many values a mesh file's nodes, used nodes, vertices and cells take, and their sites."""
+    choices = {"nodes": (len(mesh.points), on_nodes(mesh))}
+    vertices = mesh.cells[:, : len(mesh.topology[0])]
+    for name, nodes in (("used nodes", mesh.cells), ("vertices", vertices)):
+        used = np.unique(nodes)
+        if all(len(used) != count for count, _ in choices.values()):
+            sites = on_nodes(mesh, np.searchsorted(used, nodes))
+            if name == "vertices":
+                sites.element = Element(1)
+            choices[name] = len(used), sites
+    return choices | {"cells": (len(mesh.cells), on_cells(mesh))}
+
+
+def numbered_space(
+    mesh: Mesh, element: Element, rows: np.ndarray, shape: tuple[int, ...]
+) -> PointSpace:
+    """The space whose DOFs in cell ``i`` of the file take the values ``rows[i]``. Collective.
+
+    The values of rows that no cell uses are left out.
+    """
+    space = _space(mesh, element, shape)
+    numbers = np.zeros(space.dofmap.list.max(initial=-1) + 1, dtype=np.int64)
+    numbers[space.dofmap.list] = rows[mesh.topology.original_cell_index]
+    used, first = np.unique(np.concatenate(mesh.comm.allgather(numbers)), return_index=True)
+    if not len(used) == len(np.unique(rows)) == space.dofmap.index_map.size_global:
+        raise InputError(
+            "Neighbouring cells do not share the nodes between their vertices. Apply ParaView's "
+            "Clean to Grid filter, and save it again."
+        )
+    points = np.vstack(mesh.comm.allgather(space.tabulate_dof_coordinates()))
+    return PointSpace(space, points[first, : mesh.geometry.dim], np.searchsorted(used, numbers))
+
+
+def located_space(mesh: Mesh, points: np.ndarray, shape: tuple[int, ...]) -> PointSpace:
+    """The Lagrange space whose DOFs are at ``points``, in any order. Collective."""
+    comm, tree = mesh.comm, KDTree(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]))
+    # A point may be off by rounding, but never by enough to be mistaken for its neighbour.
+    tolerances = np.minimum(0.1 * tree.query(tree.data, 2)[0][:, 1], 1e-3 * np.ptp(points, 0).max())
+    for degree in range(_MAX_DEGREE + 1):
+        space = _space(mesh, Element(degree, discontinuous=degree == 0), shape)
+        count = space.dofmap.index_map.size_global
+        if count == len(points):
+            distances, rows = tree.query(space.tabulate_dof_coordinates())
+            if comm.allreduce((distances <= tolerances[rows]).all(), MPI.LAND):
+                return PointSpace(space, points, rows)
+        if degree > 0 and count >= len(points):
+            break
+    raise InputError(
+        f"The {len(points)} points are not the vertices, cell midpoints or Lagrange nodes of the "
+        "mesh. Check --mesh and --points, or leave out --mesh to triangulate the points."
+    )
+
+
+def _space(mesh: Mesh, element: Element, shape: tuple[int, ...]) -> FunctionSpace:
+    made = basix.ufl.element(
+        basix.ElementFamily.P,
+        mesh.basix_cell(),
+        element.degree,
+        basix.LagrangeVariant[element.variant],
+        discontinuous=element.discontinuous,
+        shape=shape or None,
+    )
+    return dolfinx.fem.functionspace(mesh, made)
+
+
+def _straightened(mesh: MeshArrays) -> MeshArrays:
+    """The mesh of first order, if the nodes beyond its vertices only carry a field's values."""
+    variant = mesh.variant if mesh.degree > 2 else "equispaced"
+    if mesh.degree == 1 or bending(mesh, variant) > 1e-9:
+        return mesh
+    return replace(mesh, degree=1, variant="unset", cells=mesh.cells[:, : len(mesh.topology[0])])
+
+
+def _digest(label: str, *arrays: np.ndarray | None) -> str:
+    digest = hashlib.sha256(label.encode())
+    for array in arrays:
+        digest.update(b"-" if array is None else f"{array.shape}".encode() + array.tobytes())
+    return digest.hexdigest()

@@ -1,0 +1,216 @@
+"""The samples of one source as rank 0 sees them: groups of steps, each read when it is needed."""
+
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.io.fields.padding import unpadding
+from rrff_fenicsx.io.fields.sites import Sites, site_choices
+from rrff_fenicsx.io.fields.steps import Frame, Step, held
+from rrff_fenicsx.io.fields.vtk_fields import vtk_field_steps
+from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
+from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
+from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
+from rrff_fenicsx.io.samples.array_source import Fields, given_times, read_fields
+from rrff_fenicsx.io.samples.file_lists import FileList
+from rrff_fenicsx.io.samples.sources import FIELD_SUFFIXES, ReadOptions, Source, split_index
+
+Steps = AbstractContextManager[list[Step]]
+
+
+@dataclass
+class _Group:
+    name: str
+    open: Callable[[], Steps]
+
+
+class Listing:
+    """Opens the first file at once, and the others in their turn.
+
+    A group is a trajectory if there are ``times``. Otherwise each of its steps is a sample.
+
+    Attributes:
+        count: Of the samples.
+        times: Those that were given, or those of the first trajectory, or None.
+        on_unit_grid: Whether the first file has no points, so that they were made up.
+    """
+
+    def __init__(
+        self,
+        files: FileList,
+        points: Source | np.ndarray | None,
+        mesh: Source | None,
+        options: ReadOptions,
+    ) -> None:
+        self._points, self._options = points, options
+        self._mesh_name = mesh
+        self._choices: dict[str, tuple[int, Sites]] | None = None
+        self._single = files.order is not None and options.samples_axis is None
+        self.count: int = 0
+        self.times: np.ndarray | None = None
+        self.on_unit_grid = self._one_each = False
+        sources = files.sources()
+        self.groups = [
+            _Group(source, partial(self._open, source, path, key))
+            for source, path, key in zip(sources, files.files, files.keys, strict=True)
+        ]
+        if files.files[0].suffix.lower() in FIELD_SUFFIXES:
+            self._count_steps(len(sources) > 1)
+        else:
+            self._count_arrays(sources)
+        if self.times is not None:
+            given = given_times(options)
+            self.times, self.count = self.times if given is None else given, len(self.groups)
+        frames = (frame for i in range(len(self.groups)) for _, frame in self._raw_frames(i))
+        first = next(frames)
+        self._unpadded = unpadding(first, frames, options.tensors, sources[0])
+        self.first = self._finished(first)
+
+    def _count_steps(self, several: bool) -> None:
+        with self.groups[0].open() as steps:
+            self.count, asked = len(steps), self._options.times is not None
+            if len(steps) > 1 and (asked or (several and self._single)):
+                self.times = np.array([t for t, _ in self._timed(steps, self.groups[0].name)])
+            elif asked and self._options.role == "outputs":
+                raise InputError(f"{self.groups[0].name} has one step, so --times does not apply.")
+        if self.times is None:
+            self._count_rest()
+
+    def _count_arrays(self, sources: list[str]) -> None:
+        first = self._fields(sources[0])
+        self.on_unit_grid, self.times = first.on_unit_grid, first.times
+        groups = self._array_groups(first, sources[0])
+        if self.times is None:
+            self.groups[0], self.count = groups[0], len(first.runs[0]())
+            self._count_rest()
+        elif not self._single or len(groups) > 1:
+            for source in sources[1:]:
+                groups += self._array_groups(self._fields(source), source)
+            self.groups = groups
+
+    def _count_rest(self) -> None:
+        self._one_each = self._single and self.count == 1
+        if self._one_each:
+            self.count = len(self.groups)
+            return
+        for group in self.groups[1:]:
+            with group.open() as steps:
+                self.count += len(steps)
+
+    def frames(self, group: int) -> Iterator[tuple[float | None, Frame]]:
+        """Each step's time, and its values in their true shape, less those of unused nodes."""
+        name = self.groups[group].name
+        for i, (time, raw) in enumerate(self._raw_frames(group)):
+            frame = self._finished(raw)
+            if frame.values.shape[1:] != self.first.values.shape[1:]:
+                raise InputError(f"{name} has other components than {self.groups[0].name}.")
+            if not np.isfinite(frame.values).all():
+                raise InputError(
+                    f"{name} has NaN or infinite values in sample or step {i} (counting from 0)."
+                )
+            yield time, frame
+
+    def _finished(self, frame: Frame) -> Frame:
+        return Frame(frame.sites, self._unpadded(frame.values[frame.sites.used]))
+
+    def _raw_frames(self, group: int) -> Iterator[tuple[float | None, Frame]]:
+        name = self.groups[group].name
+        with self.groups[group].open() as steps:
+            if self.times is not None:
+                yield from ((time, step.read()) for time, step in self._timed(steps, name))
+                return
+            if self._one_each and len(steps) != 1:
+                raise InputError(
+                    f"{name} has {len(steps)} steps, and {self.groups[0].name} has one. Pick one "
+                    "step with a key such as FILE:u[-1], or pass --samples-axis first to take all."
+                )
+            yield from ((None, step.read()) for step in steps)
+
+    def _timed(self, steps: list[Step], name: str) -> list[tuple[float, Step]]:
+        times = [float(i) if step.time is None else step.time for i, step in enumerate(steps)]
+        if isinstance(self._options.times, str) and self._options.times == "even":
+            times = np.linspace(0, 1, len(steps)).tolist()
+        if len(steps) < 2 or not (np.diff(times) > 0).all():
+            raise InputError(
+                f"{name} is not a run of two or more increasing times. Pass --times even to space "
+                "its steps from 0 to 1, or --samples-axis first if each step is a sample."
+            )
+        return list(zip(times, steps, strict=True))
+
+    @contextmanager
+    def _open(self, source: str, path: Path, key: str | None) -> Iterator[list[Step]]:
+        suffix, role = path.suffix.lower(), self._options.role
+        if suffix not in FIELD_SUFFIXES:
+            groups = self._array_groups(self._fields(source), source)
+            if len(groups) > 1:
+                raise InputError(f"{source} holds several runs. Pass --samples-axis first.")
+            with groups[0].open() as steps:
+                yield steps
+            return
+        key, index = split_index(key)
+        is_xdmf = suffix in XDMF_SUFFIXES
+        with (
+            xdmf_steps(path, key, role)
+            if is_xdmf
+            else nullcontext(vtk_field_steps(path, key, role)) as steps
+        ):
+            try:
+                picked = np.atleast_1d(np.arange(len(steps))[index])
+            except IndexError:
+                picked = np.arange(0)
+            if not len(picked):
+                raise InputError(f"{source} picks none of the file's {len(steps)} steps.")
+            yield [steps[i] for i in picked]
+
+    def _fields(self, source: str) -> Fields:
+        if self._mesh_name is not None and self._choices is None:
+            self._mesh = read_mesh_arrays(self._mesh_name, self._options.notes)
+            self._choices = site_choices(self._mesh)
+        counts = {name: count for name, (count, _) in (self._choices or {}).items()}
+        return read_fields(source, self._points, self._options, counts, single=self._single)
+
+    def _array_groups(self, fields: Fields, source: str) -> list[_Group]:
+        def open_run(read: Callable[[], np.ndarray]) -> Steps:
+            values = read()
+            sites = self._sites(fields, values, source)
+            times = [None] * len(values) if fields.times is None else fields.times.tolist()
+            return nullcontext([held(sites, *pair) for pair in zip(values, times, strict=True)])
+
+        several = len(fields.runs) > 1
+        return [
+            _Group(f"Run {i} of {source}" if several else source, partial(open_run, read))
+            for i, read in enumerate(fields.runs)
+        ]
+
+    def _sites(self, fields: Fields, values: np.ndarray, source: str) -> Sites:
+        if fields.points is not None:
+            sites, points = (
+                Sites(self._mesh if self._choices else None, fields.points),
+                fields.points,
+            )
+        else:
+            assert self._choices is not None
+            name, *others = (k for k, (n, _) in self._choices.items() if n == values.shape[1])
+            if others:
+                raise InputError(
+                    f"{self._mesh_name} has as many {name} as cells, so {source} may be on either. "
+                    "Say where its values are with --points."
+                )
+            sites, points = self._choices[name][1], self._mesh.points
+        axes = points.T[:2]
+        if (
+            self._options.samples_axis is None
+            and values[:2].shape == axes.shape
+            and len(values) > 2
+            and np.allclose(values[:2], axes, 1e-5, 1e-5 * np.ptp(axes))
+        ):
+            raise InputError(
+                f"The first columns of {source} are the coordinates, not samples. Leave them out "
+                "with a key, such as FILE:3- for a table, or pass --samples-axis to keep them."
+            )
+        return sites

@@ -1,0 +1,110 @@
+import inspect
+import json
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer.main
+from sample_files import assert_equals, lattice, read_samples
+from typer.testing import CliRunner
+
+import rrff_fenicsx as rf
+from rrff_fenicsx.cli.app import app
+
+QUICK = "--regressor kernel --set sigma=0.1 --set alpha=1e-10 --no-local-correction"
+POINTS = lattice(4)[0]
+K, LOAD = np.random.default_rng(0).uniform(1, 2, (2, 40))
+
+
+@pytest.fixture
+def rrff(tmp_path, monkeypatch):
+    """Runs commands beside 40 runs: doe.csv, and the fields f and u in runs.npz."""
+    monkeypatch.chdir(tmp_path)
+    shape = 1 + POINTS[:, 0]
+    np.savez("runs.npz", f=np.outer(LOAD, shape), u=np.outer(LOAD / K, shape), points=POINTS)
+    rows = [
+        f"{i // 4},{k},{q},{k * q},checked\n" for i, (k, q) in enumerate(zip(K, LOAD, strict=True))
+    ]
+    Path("doe.csv").write_text("batch,k,load,drag,note\n" + "".join(rows))
+
+    def run(command):
+        result = CliRunner().invoke(app, shlex.split(command), catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+        return result.stdout
+
+    return run
+
+
+def test_parameters_are_matched_by_their_headings(rrff):
+    printed = rrff(f"fit --parameters --inputs doe.csv:k,load --outputs runs.npz:u {QUICK}")
+    assert printed.startswith(
+        "Inputs: 40 samples of 2 numbers (k, load)\n"
+        "Outputs: 40 samples on 16 points in 2D, with 1 component\n"
+    )
+    Path("new.csv").write_text("load,k\n1.8,1.2\n")
+    rrff("predict model.h5 new.csv -o out.vtu")
+    assert_equals(*read_samples("out.vtu"), lambda x: 1.5 * (1 + x[0]), 0.01)
+
+
+def test_parts_on_both_sides(rrff):
+    data = "--inputs doe.csv:k --inputs runs.npz:f --outputs runs.npz:u --outputs doe.csv:drag"
+    assert "Outputs drag: 40 samples of 1 number" in rrff(f"fit {data} {QUICK}")
+    errors = json.loads(rrff(f"evaluate model.h5 {data} --json"))
+    assert list(errors["parts"]) == ["u", "drag"]
+    assert errors["worst"] < 0.01
+    assert "drag" in rrff("info model.h5")
+    turned = "predict model.h5 --inputs f=runs.npz:f --inputs doe.csv:k"
+    rrff(f"{turned} -o out.npz")
+    assert rf.relative_error(np.load("out.npz")["u"], np.load("runs.npz")["u"]) < 0.01
+    rrff(f"{turned} -o out.xdmf")
+    assert len(read_samples("out.xdmf:u")) == 40
+    np.testing.assert_allclose(np.genfromtxt("out.numbers.csv", names=True)["drag"], K * LOAD, 0.01)
+    with pytest.raises(rf.InputError, match="inputs are k, f"):
+        rrff("predict model.h5 --inputs runs.npz:f")
+
+
+def test_a_column_of_results_is_no_parameter(rrff):
+    with pytest.warns(UserWarning, match="as text: column note"):
+        printed = rrff(f"fit --parameters --inputs doe.csv --outputs doe.csv:drag {QUICK}")
+    assert "3 numbers (batch, k, load)" in printed
+    with pytest.warns(UserWarning, match="Not among the model's inputs: column drag, note"):
+        rrff("predict model.h5 doe.csv -o out.csv")
+    np.testing.assert_allclose(np.genfromtxt("out.csv", names=True)["drag"], K * LOAD, 0.01)
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("fit runs.npz --points grid --points runs.npz", "--points is given 2 times"),
+        ("fit runs.npz -o a.h5 --output b.h5", "--output is given 2 times"),
+        ("fit runs.npz --set seed=1 --set seed=2", "seed twice"),
+        ("fit --inputs runs.npz:f doe.csv --outputs runs.npz:u", "doe.csv would not be read"),
+        ("fit runs.npz doe.csv", "doe.csv would not be read"),
+        ("fit --inputs runs.npz:f --inputs runs.npz:f --outputs runs.npz:u", "called 'f'"),
+        (
+            "fit --inputs 'ru*.npz:f' --outputs 'ru*.npz:u' -o runs.npz --samples-axis first",
+            "is read by",
+        ),
+    ],
+)
+def test_nothing_given_is_dropped(rrff, command, message):
+    with pytest.raises(rf.InputError, match=message):
+        rrff(command)
+
+
+def test_the_readers_advise_only_options_that_exist():
+    root = Path(rf.__file__).parent
+    files = [
+        f for part in ("samples", "fields", "tables") for f in (root / "io" / part).glob("*.py")
+    ]
+    advised = {flag for f in files for flag in re.findall(r"--[a-z][a-z-]+", f.read_text())}
+    assert len(advised) > 8
+    commands = typer.main.get_command(app).commands
+    for name in ("fit", "evaluate", "predict"):
+        assert advised <= {
+            flag for p in commands[name].params for flag in p.opts + p.secondary_opts
+        }
+    arguments = {flag[2:].removeprefix("no-").replace("-", "_") for flag in advised}
+    assert arguments <= set(inspect.signature(rf.read_dataset).parameters)
