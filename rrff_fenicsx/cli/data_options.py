@@ -115,6 +115,11 @@ class Data:
     sides: dict[Role, list[str]]
     options: FileOptions
 
+    @property
+    def given(self) -> bool:
+        """Whether any data were named."""
+        return bool(self.files) or any(self.sides.values())
+
     def open(
         self,
         model: Surrogate | None = None,
