@@ -19,11 +19,10 @@ from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.advice import advice_as_arguments
 from rrff_fenicsx.io.samples.array_axes import SamplesAxis
 from rrff_fenicsx.io.samples.file_lists import FileList, list_files, require_same_order
-from rrff_fenicsx.io.samples.numbers_or_fields import has_own_place, plainly_numbers
 from rrff_fenicsx.io.samples.reader import FieldSamples, NumberSamples, Spaces
+from rrff_fenicsx.io.samples.source_parts import Part, sort_parts
 from rrff_fenicsx.io.samples.sources import GridOrder, ReadOptions, Role, Source
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
-from rrff_fenicsx.io.tables.table import Table
 from rrff_fenicsx.io.tables.table_file import TextOptions
 from rrff_fenicsx.parallel.collective import on_root
 
@@ -129,15 +128,6 @@ class Expected:
     headings: Mapping[str, list[str]] = field(default_factory=dict)
 
 
-@dataclass
-class _Part:
-    name: str
-    files: FileList
-    options: ReadOptions
-    points: Points
-    is_numbers: bool = False
-
-
 class Side:
     """The samples of one side, in the shape that a ``Surrogate`` takes. Collective."""
 
@@ -176,21 +166,19 @@ class SampleFiles:
         self._options, self._expected, self._spaces = options, expected or {}, Spaces(comm)
         self._notes: list[str] = []
         self._structures = {role: self._structure(role, given) for role, given in sides.items()}
-        text, tables = TextOptions(options.decimal, options.header), dict[Any, Table]()
         self._base = ReadOptions(
             samples_axis=options.samples_axis,
             grid_order=options.grid_order,
-            text=text,
+            text=TextOptions(options.decimal, options.header),
             tensors=options.tensors,
             times=options.times,
             notes=self._notes,
-            tables=tables,
         )
-        self._parts: dict[Role, list[_Part]] = {}
+        self._parts: dict[Role, list[Part]] = {}
 
         def plan() -> dict[Role, list[tuple[str, FileList, bool]]]:
             self._parts = {role: self._listed(role, sides, others) for role in sides}
-            self._tell_numbers_from_fields(only_file=len(set(map(repr, sides.values()))) == 1)
+            self._tell_numbers_from_fields()
             require_same_order([part.files for side in self._parts.values() for part in side])
             return {
                 r: [(p.name, p.files, p.is_numbers) for p in side]
@@ -201,7 +189,7 @@ class SampleFiles:
         if comm.rank > 0:
             self._parts = {
                 role: [
-                    _Part(name, files, self._base, None, numbers) for name, files, numbers in side
+                    Part(name, files, self._base, None, numbers) for name, files, numbers in side
                 ]
                 for role, side in planned.items()
             }
@@ -219,7 +207,7 @@ class SampleFiles:
 
     def summary(self) -> list[str]:
         """A line for each part, and the first and last of the samples that files were paired to."""
-        lines, pairing, orders = [], [], []
+        lines, pairing, paired = [], [], False
         for role, side in self._parts.items():
             for part in side:
                 samples, files = self.sides[role].parts[part.name], part.files
@@ -228,14 +216,14 @@ class SampleFiles:
                 lines.append(f"{role.capitalize()}{name}: {samples.describe()}{origin}")
                 if files.order and len(files.files) == len(samples):
                     pairing.append([str(path) for path in files.files])
-                    orders.append(files.order)
+                    paired = True
                 elif isinstance(samples, NumberSamples):
                     pairing.append([_abridged(row) for row in samples.rows])
         rows = [
             f"  {i}: " + "  ->  ".join(row) for i, row in enumerate(zip(*pairing, strict=False))
         ]
         return lines + (
-            (rows if len(rows) <= 12 else [*rows[:8], "  ...", *rows[-3:]]) if orders else []
+            (rows if len(rows) <= 12 else [*rows[:8], "  ...", *rows[-3:]]) if paired else []
         )
 
     def require_equal_counts(self) -> None:
@@ -285,7 +273,7 @@ class SampleFiles:
 
     def _listed(
         self, role: Role, sides: Mapping[Role, SideFiles], others: Sequence[Source]
-    ) -> list[_Part]:
+    ) -> list[Part]:
         given, names = sides[role], self._structures[role].names
         sources = _sources(given)
         if isinstance(given, Mapping) and set(given) == set(names):
@@ -299,39 +287,26 @@ class SampleFiles:
             rest = [s for s in everything if isinstance(s, str | os.PathLike) and s is not source]
             headings = self._expected[role].headings.get(name) if role in self._expected else None
             options = replace(self._base, role=role, others=rest, headings=headings)
-            parts.append(_Part(name, list_files(source, options), options, points))
+            parts.append(Part(name, list_files(source, options), options, points))
         return parts
 
-    def _tell_numbers_from_fields(self, only_file: bool) -> None:
-        tables: set[object] = set()
-        for role, side in self._parts.items():
-            asked = self._options.parameters and role == "inputs"
-            if role in self._expected:
+    def _tell_numbers_from_fields(self) -> None:
+        options, parts = self._options, [part for side in self._parts.values() for part in side]
+        if not self._expected:
+            sort_parts(parts, options.mesh, parameters=options.parameters)
+        else:
+            for role, side in self._parts.items():
                 for part, space in zip(side, parts_of(self._expected[role].spaces), strict=True):
                     part.is_numbers = isinstance(space, int)
-                if asked and not any(part.is_numbers for part in side):
-                    raise InputError(
-                        "The model's inputs are fields, so --parameters does not apply."
-                    )
-                continue
-            if asked:
-                mesh = self._options.mesh
-                loose = [
-                    p
-                    for p in side
-                    if len(side) == 1 or not has_own_place(p.files, p.points, mesh, p.options)
-                ]
-                for part in loose or side[:1]:
-                    part.is_numbers = True
-            for part in side:
-                beside = part.files.files[0] in tables
-                part.is_numbers = part.is_numbers or plainly_numbers(
-                    part.files, part.options, only_file=only_file, beside_numbers=beside
-                )
-                if part.is_numbers:
-                    tables.add(part.files.files[0])
+            if options.parameters and not any(part.is_numbers for part in self._parts["inputs"]):
+                raise InputError("The model's inputs are fields, so --parameters does not apply.")
+        placed = options.mesh is not None or any(part.points is not None for part in parts)
+        if placed and not any(part.is_array and not part.is_numbers for part in parts):
+            self._notes.append(
+                "No source is an array of fields, so --mesh and --points are not used."
+            )
 
-    def _open(self, part: _Part) -> NumberSamples | FieldSamples:
+    def _open(self, part: Part) -> NumberSamples | FieldSamples:
         if part.is_numbers:
             return NumberSamples(part.files, part.options, self._spaces.comm)
         return FieldSamples(

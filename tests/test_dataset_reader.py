@@ -36,7 +36,7 @@ def test_natural_order(folder, outputs):
     assert dataset.metadata["read"][-1] == "  3: 11  ->  runs/run11.vtu"
 
 
-@pytest.mark.filterwarnings("ignore:Left out")
+@pytest.mark.filterwarnings("error::UserWarning")
 @pytest.mark.parametrize(
     ("label", "outputs"),
     [("runs/run{}.vtu", "t.csv:run:u"), ("run{}.vtu", "runs"), ("run{}", "runs"), ("{}", "runs")],
@@ -49,6 +49,32 @@ def test_a_column_pairs_files_in_any_order(folder, label, outputs):
     (folder / "t.csv").write_text("run,load\n" + "".join(rows))
     with pytest.raises(rf.InputError, match=r"no file for \D*9|run9.vtu, which does not exist"):
         rf.read_dataset("t.csv", outputs, parameters=True)
+
+
+def test_a_table_of_file_names_alone(folder):
+    (folder / "pairs.csv").write_text(
+        "a,b\nruns/run8.vtu,runs/run11.vtu\nruns/run9.vtu,runs/run8.vtu\n"
+    )
+    first, second = rf.read_dataset("pairs.csv:a", "pairs.csv:b")[1]
+    assert_equals(first, lambda x: 9 * (1 + x[0]))
+    assert_equals(second, lambda x: 8 * (1 + x[0]))
+
+
+def test_each_run_s_file_may_hold_its_parameters_and_the_points(folder):
+    points = lattice(4)[0]
+    for n in NUMBERS:
+        np.savez(f"r{n}.npz", load=n, u=n * (1 + points[:, 0]), where=points)
+    assert_paired(
+        rf.read_dataset("r*.npz:load", "r*.npz:u", parameters=True, points="r8.npz:where")
+    )
+
+
+def test_a_sweep_gives_its_own_parameters(folder):
+    points, names = lattice(4)[0], [f"u (m) @ load={n}" for n in NUMBERS]
+    table = np.c_[points, np.outer(1 + points[:, 0], NUMBERS)]
+    np.savetxt("sweep.txt", table, header=" ".join(["x y", *names]), comments="% ")
+    for outputs in (None, "sweep.txt:u"):
+        assert_paired(rf.read_dataset("sweep.txt", outputs))
 
 
 def test_mistakes_in_a_folder(folder):

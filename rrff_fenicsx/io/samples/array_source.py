@@ -246,14 +246,16 @@ def _open(source: Source, options: ReadOptions, single: bool = False) -> _Array:
     file = open_arrays(path)
     assert file is not None
     array = _from_arrays(file, key, options, str(source))
-    if 0 in array.shape or not array.shape:
+    if not array.shape:  # One number, as a run's own file may have.
+        array = replace(_as_one_sample(array), name=str(source))
+    if 0 in array.shape:
         raise InputError(f"{source} holds no samples: its shape is {array.shape}.")
     return _as_one_sample(array) if single and not file.samples_first else array
 
 
 def _as_one_sample(array: _Array) -> _Array:
     def read(index: Index) -> np.ndarray:
-        return array.read(())[None][index]
+        return np.asarray(array.read(()))[None][index]
 
     name = f"{array.name}, taken as one sample (--samples-axis says it has many),"
     return replace(array, name=name, shape=(1, *array.shape), read=read, samples_axis="first")

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from pathlib import Path
@@ -100,9 +101,12 @@ def _natural(path: Path) -> tuple[list[object], str]:
 
 def _of_one_kind(found: list[Path], name: str, options: ReadOptions) -> list[Path]:
     used = {Path(split_pattern(other)[0]).resolve() for other in options.others}
+    series = Counter(_NUMBER.sub("", str(path)) for path in found)
     kinds: dict[str, list[Path]] = {}
     for path in found:
-        if not path.is_dir() and path.resolve() not in used and not _is_ours(path):
+        # A table or a mesh may lie among the runs, and one of the runs may be the mesh.
+        is_other = series[_NUMBER.sub("", str(path))] == 1 and path.resolve() in used
+        if not (path.is_dir() or is_other or _is_ours(path)):
             kinds.setdefault(path.suffix.lower(), []).append(path)
     for suffix in list(kinds):
         kinds = {k: v for k, v in kinds.items() if k not in _COMPANIONS.get(suffix, ())}
@@ -182,8 +186,9 @@ def _paired(files: list[Path], table: Table, options: ReadOptions) -> tuple[list
         if 2 * sum(len(paths) == 1 for paths in found) <= min(len(labels), len(files)):
             continue
         order = f"by column {table.listing([column])} of {table.path}"
+        chosen: dict[Path, None] = {}
         for row, paths in enumerate(found):
-            if len(paths) != 1 or found.index(paths) != row:
+            if len(paths) != 1 or paths <= chosen.keys():
                 label = f"{labels[row]:g}" if isinstance(labels[row], float) else labels[row]
                 problem = (
                     "no file"
@@ -193,13 +198,14 @@ def _paired(files: list[Path], table: Table, options: ReadOptions) -> tuple[list
                     else "a file twice"
                 )
                 raise InputError(f"Pairing {order} finds {problem} for {label}, in row {row + 1}.")
-        chosen = [next(iter(paths)) for paths in found]
+            chosen |= dict.fromkeys(paths)
+        table.file_columns.add(column)
         if spare := sorted(set(files) - set(chosen), key=_natural):
             options.notes.append(
                 f"{table.path} has no row for {len(spare)} of the files, such as "
                 f"{spare[0]}. They are left out."
             )
-        return chosen, order
+        return list(chosen), order
     return None
 
 

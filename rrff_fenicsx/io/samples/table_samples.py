@@ -35,7 +35,7 @@ def chosen_columns(table: Table, key: str | None, options: ReadOptions) -> list[
         if other and os.path.isfile(name) and os.path.samefile(name, table.path):
             taken.update(table.headed(other.partition(":")[0]) or table.columns(other))
     columns = table.columns(key, frozenset(taken))
-    if key is None and (words := sorted(set(table.text) - taken)):
+    if key is None and (words := sorted(set(table.text) - taken - table.file_columns)):
         options.notes.append(f"Left out of {table.path}, as text: column {table.listing(words)}.")
     if not columns:
         raise InputError(f"{table.path} has no column of numbers for the {options.role}.")
@@ -83,10 +83,7 @@ def table_numbers(table: Table, key: str | None, options: ReadOptions) -> Number
 
 def _matched(table: Table, key: str | None, wanted: list[str], options: ReadOptions) -> list[int]:
     offered = list(range(table.values.shape[1])) if key is None else table.columns(key)
-    found = [
-        [i for i in offered if table.headings([i]) == [name] or i in table.headed(name)]
-        for name in wanted
-    ]
+    found = [sorted(set(offered) & set(table.headed(name, numerals=True))) for name in wanted]
     if all(len(columns) == 1 for columns in found):
         chosen = [columns[0] for columns in found]
         if unused := [
@@ -125,13 +122,9 @@ def point_table(table: Table, key: str | None, options: ReadOptions, single: boo
     axes, names = table.coordinate_columns(), table.names or []
     columns = [column for column in chosen_columns(table, key, options) if column not in axes]
     if key is None or by_position(key):
-        columns = [
-            i
-            for i in columns
-            if not (
-                headings.is_bookkeeping(names[i]) or headings.axis_of(names[i]) in _letters(table)
-            )
-        ]
+        letters = {headings.axis_of(names[i]) for i in axes}
+        results = (i for i in columns if not headings.is_bookkeeping(names[i]))
+        columns = [i for i in results if headings.axis_of(names[i]) not in letters]
     if not columns:
         raise InputError(
             f"{table.path} has coordinates, and no other column for the {options.role}."
@@ -163,10 +156,6 @@ def point_table(table: Table, key: str | None, options: ReadOptions, single: boo
     if options.times is not None and all("t" in own for own in settings):
         return _in_runs(values, points, settings, table)
     return PointTable(values, points)
-
-
-def _letters(table: Table) -> set[str | None]:
-    return {headings.axis_of(name) for name in table.headings(table.coordinate_columns())}
 
 
 def _by_quantity(names: list[str], table: Table) -> list[list[int]]:

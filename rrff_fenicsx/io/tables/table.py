@@ -1,7 +1,7 @@
 """A table that has been read, and the choice of its columns."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -21,12 +21,14 @@ class Table:
         values: Shape ``(rows, columns)``. NaN for an empty cell and in a column of text.
         names: Each column's heading, or None without a header.
         text: The cells of each column of text, by column.
+        file_columns: The columns that were found to name the files of samples.
     """
 
     path: Path
     values: np.ndarray
     names: list[str] | None
     text: dict[int, list[str]]
+    file_columns: set[int] = field(default_factory=set)
 
     def coordinate_columns(self) -> list[int]:
         """The columns that are headed as coordinates, in the order of their axes."""
@@ -78,9 +80,9 @@ class Table:
             )
         return free
 
-    def headed(self, name: str) -> list[int]:
+    def headed(self, name: str, *, numerals: bool = False) -> list[int]:
         """The columns with this heading. Case and spaces count only if they have to."""
-        if _SPAN.fullmatch(name):
+        if not numerals and _SPAN.fullmatch(name):
             return []
         names = self.names or []
         loose = [i for i, own in enumerate(names) if _squeezed(own) == _squeezed(name)]

@@ -69,6 +69,8 @@ def read_table(path: Path, options: TextOptions) -> Table:
     wordy = _text_columns(rows[len(rows) // 2 :]) if len(rows) > 1 else set()
     plain = ([c for i, c in enumerate(row.cells) if i not in wordy] for row in rows)
     start = next((i for i, cells in enumerate(plain) if _is_data(cells)), None)
+    if start is None and wordy and wordy.issuperset(range(len(rows[0].cells))):
+        start = 1  # Names of files or of groups, under a header.
     if start is None:
         raise InputError(f"{path} holds no rows of numbers.")
     above = [(i, line) for i, line in sorted(comments + lines[:start]) if i < rows[start].line]
