@@ -114,6 +114,15 @@ def collect(samplers: Sequence[Sampler], inputs: Any, outputs: Any) -> tuple[Sam
     return first, second
 
 
+def failed_rows(source: Any, layout: Layout) -> np.ndarray:
+    """In this layout, the inputs whose solves failed, if ``source`` is a dataset that has any."""
+    batches = [np.empty((0, layout.local_size))]
+    if len(failed := getattr(source, "failed_inputs", ())):
+        sampler = Sampler(layout.space, layout.comm, "input", layout)
+        batches += map(np.array, row_batches(sampler, failed, 64))
+    return np.vstack(batches)
+
+
 def row_batches(
     sampler: Sampler, samples: Any, size: int, numbered: bool = True
 ) -> Iterator[np.ndarray]:

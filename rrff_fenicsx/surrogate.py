@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, Literal, NamedTuple, Self, TypeAlias, overload
 
@@ -13,11 +12,13 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.dataset_side import collect, row_batches
-from rrff_fenicsx.errors import ExtrapolationWarning, InputError, NotFittedError
+from rrff_fenicsx.dataset_side import collect, failed_rows, row_batches
+from rrff_fenicsx.errors import InputError, NotFittedError
 from rrff_fenicsx.fem.model.adjoint import Adjoint
+from rrff_fenicsx.fem.model.doubts import Doubts, warn_of_poor_data
 from rrff_fenicsx.fem.model.fitted import FittedModel, Head, Predicted, joined_summary
-from rrff_fenicsx.fem.model.fitting import Recipe, fit_model
+from rrff_fenicsx.fem.model.fitting import Recipe, bounds_by_part, fit_model
+from rrff_fenicsx.fem.model.observing import observer
 from rrff_fenicsx.fem.model.targets import Recovery, check_targets
 from rrff_fenicsx.fem.solving.galerkin import ReducedBasis
 from rrff_fenicsx.fem.spaces.arguments import owned_size
@@ -33,10 +34,12 @@ from rrff_fenicsx.parallel.progress import showing_steps
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
+from rrff_fenicsx.regression.sensors.observer import Observer
 
 # What comes back for one part, and for a whole side.
 Value: TypeAlias = fem.Function | np.ndarray
 Sample: TypeAlias = Value | dict[str, Value] | list[Value]
+Norm: TypeAlias = Literal["L2", "H1"]
 
 
 class Uncertainty(NamedTuple):
@@ -68,6 +71,8 @@ class Surrogate:
             distances, or parameters of unit variance.
         bcs: Dirichlet conditions that all outputs obey. Only noisy outputs need them: a value
             that is the same in all training outputs is always reproduced.
+        bounds: ``(low, high)``: the range of predictions at the nodes. Either may be ``None``.
+            Several outputs take one pair each, in their structure.
         local_correction: Whether to try correcting each node from the fields around it. That is
             often much more accurate, and makes predictions much slower.
         comm: The ranks, if neither side has a mesh. By default ``COMM_WORLD``.
@@ -83,6 +88,7 @@ class Surrogate:
         regressor: Any = None,
         *,
         bcs: Sequence[Any] | Mapping[str, Any] = (),
+        bounds: Any = None,
         local_correction: bool = True,
         comm: MPI.Comm | None = None,
     ) -> None:
@@ -92,7 +98,7 @@ class Surrogate:
         self.regressor = AutoRRFF() if regressor is None else regressor
         bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
         self.bcs = dict(bcs) if isinstance(bcs, Mapping) else list(bcs)
-        self.local_correction = bool(local_correction)
+        self.bounds, self.local_correction = bounds, bool(local_correction)
         self.metadata: dict[str, Any] = {}
         if isinstance(regressor, type) or not hasattr(self.regressor, "fit"):
             raise InputError(
@@ -104,8 +110,18 @@ class Surrogate:
         self._model: FittedModel | None = None
         self._bases: dict[int, list[ReducedBasis | None]] = {}
 
-    def fit(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Self:
-        """Fit to paired inputs and outputs, or to a ``Dataset``."""
+    def fit(
+        self,
+        inputs: Iterable[Any] | Dataset,
+        outputs: Iterable[Any] | None = None,
+        *,
+        groups: Iterable[Any] | None = None,
+    ) -> Self:
+        """Fit to paired inputs and outputs, or to a ``Dataset``.
+
+        Samples that have the same label in ``groups``, such as the steps of one run, are held out
+        together. The error figures then hold for a new group.
+        """
         samplers = [
             Sampler(self.input_space, self._comm, "input"),
             Sampler(self.output_space, self._comm, "output"),
@@ -114,8 +130,8 @@ class Surrogate:
         if self._comm.rank == 0:
             hint_at_idle_cores(self._cores)
         with blas_threads(self._cores), showing_steps("Fitting", self._comm):
-            model = fit_model(U, V, self._recipe())
-        _warn_of_poor_data(model)
+            model = fit_model(U, V, self._recipe(), groups, failed_rows(inputs, U.layout))
+        warn_of_poor_data(model)
         self._adopt(model)
         self.metadata.pop("columns", None)
         if isinstance(inputs, Dataset) and "columns" in inputs.metadata:
@@ -132,7 +148,21 @@ class Surrogate:
         U, V = (s.block(slice(None)) for s in collect(self._samplers, inputs, outputs))
         if len(U):
             with blas_threads(self._cores):
-                self._adopt(model.with_samples(U, V, self.regressor))
+                failed = failed_rows(inputs, model.inputs.layout)
+                self._adopt(model.with_samples(U, V, self.regressor, failed))
+        return self
+
+    def calibrate(
+        self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None
+    ) -> Self:
+        """Take the bounds, deviations and held-out error from samples that the fit has not seen.
+
+        Predictions stay as they are. A 90% bound needs at least 9 samples.
+        """
+        model = self._fitted()
+        U, V = collect(self._samplers, inputs, outputs)
+        with blas_threads(self._cores):
+            self._adopt(model.calibrated(U.rows, [part.rows for part in V.parts()]))
         return self
 
     @overload
@@ -190,8 +220,8 @@ class Surrogate:
         for batch in self._batches(inputs):
             yield from map(self._recover, model.rows_of(batch))
 
-    def uncertainty(self, input: Any, confidence: float = 0.9) -> Uncertainty:
-        """Predict, with a pointwise deviation and a conformal bound on the relative L2 error.
+    def uncertainty(self, input: Any, confidence: float = 0.9, *, norm: Norm = "L2") -> Uncertainty:
+        """Predict, with a pointwise deviation and a conformal bound on the relative error.
 
         The bound holds for the share ``confidence`` of inputs that are drawn as the training
         inputs were. It is infinite if too few samples were held out to tell.
@@ -200,21 +230,30 @@ class Surrogate:
         with blas_threads(self._cores):
             (batch,) = self._batches([input], numbered=False)
             for head, predicted in zip(model.heads, batch, strict=True):
-                std, bound = head.uncertainty(predicted, confidence)
+                std, bound = head.uncertainty(predicted, confidence, norm)
                 stds.append(std)
                 bounds.append(bound)
         (rows,), join = model.rows_of(batch), model.outputs.structure.join
         return Uncertainty(self._recover(rows), self._recover.deviations(stds), join(bounds))
 
-    def errors(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Any:
-        """The relative L2 error of the prediction for each pair: one array for each output part."""
+    def errors(
+        self,
+        inputs: Iterable[Any] | Dataset,
+        outputs: Iterable[Any] | None = None,
+        *,
+        norm: Norm = "L2",
+    ) -> Any:
+        """The relative error of the prediction for each pair: one array for each output part.
+
+        The H1 norm adds the gradient, cell by cell. Numbers take the Euclidean norm in both.
+        """
         model = self._fitted()
         U, V = collect(self._samplers, inputs, outputs)
         errors, done = np.empty((len(model.heads), len(V))), 0
         with blas_threads(self._cores):
             for batch in self._batches(U):
                 rows = slice(done, done := done + len(batch[0].values))
-                errors[:, rows] = model.errors(batch, V.block(rows))
+                errors[:, rows] = model.errors(batch, V.block(rows), norm)
         return model.outputs.structure.join(errors)
 
     def propose(self, candidates: Iterable[Any], count: int = 1) -> list[int]:
@@ -263,6 +302,18 @@ class Surrogate:
         u, weights = self._samplers[0].read(input), self._samplers[1].read_some(weight, "weight")
         with blas_threads(self._cores):
             return self._adjoint(model, u, weights, in_l2=inner == "L2")
+
+    def observe(self, sensors: Any) -> Observer:
+        """A small model ``g`` of some readings: ``g(x)``, ``g.jacobian(x)`` and ``g.std(x)``.
+
+        It takes and gives arrays, pickles, and needs neither DOLFINx nor MPI. Every rank gets all
+        of it. Without the local correction, its cost does not depend on the output's mesh.
+
+        Args:
+            sensors: Points, shape ``(n, dim)``, or linear forms on the output space. For numbers,
+                their indices. Several outputs take them in their structure, and may be left out.
+        """
+        return observer(self._fitted(), sensors)
 
     def basis(self, rank: int = 100) -> Any:
         """Up to ``rank`` leading output modes, for ``warm_solve`` and ``galerkin_solve``.
@@ -342,10 +393,11 @@ class Surrogate:
 
     def _recipe(self) -> Recipe:
         bcs = conditions_by_part(self.bcs, self.output_space)
-        return Recipe(self.regressor, self.local_correction, bcs)
+        bounds = bounds_by_part(self.bounds, self.output_space)
+        return Recipe(self.regressor, self.local_correction, bcs, bounds)
 
     def _options(self) -> dict[str, Any]:
-        return {"local_correction": self.local_correction}
+        return {"local_correction": self.local_correction, "bounds": self.bounds}
 
     def _stored(self) -> StoredModel:
         return StoredModel(self._fitted(), self.regressor, self._options(), self.metadata)
@@ -380,32 +432,11 @@ class Surrogate:
         model = self._fitted()
         longest = max(model.inputs.size, model.outputs.size)
         size = min(max((1 << 21) * self._comm.size // longest, 1), 128)
-        novel: list[int] = []
-        done = 0
+        doubts = Doubts()
         for U in row_batches(self._samplers[0], inputs, size, numbered):
-            batch = model.predict(U)
-            novel += (done + np.flatnonzero(sum(part.novel for part in batch))).tolist()
-            done += len(U)
+            doubts.add(batch := model.predict(U))
             yield batch
-        if novel:
-            which = f"{len(novel)} of {done} inputs, first sample {novel[0]}," if numbered else ""
-            warnings.warn(
-                f"{which + ' are' if numbered else 'The input is'} far from the training data. "
-                "Neither the prediction nor its error bound can be trusted there.",
-                ExtrapolationWarning,
-                stacklevel=3,
-            )
-
-
-def _warn_of_poor_data(model: FittedModel) -> None:
-    for head, title in zip(model.heads, model.outputs.structure.titles("outputs"), strict=True):
-        core = head.pipeline.core
-        if not (core.inputs.any() and core.outputs.any()):
-            warnings.warn(
-                f"All {title if core.inputs.any() else 'inputs'} are the same, so the model "
-                "predicts a constant. If one Function was reused for them, store copies.",
-                stacklevel=3,
-            )
+        doubts.warn(numbered)
 
 
 def _basis(head: Head, rank: int) -> ReducedBasis | None:

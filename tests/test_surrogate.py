@@ -1,3 +1,5 @@
+import pickle
+
 from mpi4py import MPI
 
 import basix.ufl
@@ -315,3 +317,16 @@ def test_unsupported_spaces_are_refused_at_once():
     for family in ("RT", "N1curl"):
         with pytest.raises(rf.InputError, match=r"Raviart-Thomas, Nedelec .* on a surface"):
             rf.Surrogate(fem.functionspace(surface, (family, 1)), 1)
+
+
+def test_sensors_cover_the_local_correction(darcy, comm):
+    surrogate, data = darcy
+    (u, _), (du, _), points = data[80], data[81], [[0.3, 0.4], [0.7, 0.6]]
+    g, read = (
+        pickle.loads(pickle.dumps(surrogate.observe(points))),
+        evaluate_at(data.output_space, points),
+    )
+    n = data.input_space.dofmap.index_map.size_local
+    x, dx = (np.concatenate(comm.allgather(f.x.array[:n])) for f in (u, du))
+    assert g(x) == pytest.approx(read(surrogate.predict(u))[:, 0], rel=1e-6)
+    assert g.jacobian(x) @ dx == pytest.approx(read(surrogate.jvp(u, du))[:, 0], rel=1e-5)

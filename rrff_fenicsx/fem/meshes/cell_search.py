@@ -88,6 +88,10 @@ class CellSearch:
                 _keep_cheapest(matches, rows, Matches(cells, x, np.linalg.norm(x - points, axis=1)))
         return matches
 
+    def reference_points(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Where points that lie in these cells are in the reference cell."""
+        return self._clamp(self._pull_back(cells, points, self._corners)).astype(points.dtype)
+
     def _pull_back(self, cells: np.ndarray, points: np.ndarray, corners: np.ndarray) -> np.ndarray:
         """Gauss-Newton for the reference point, in the span of ``corners``, nearest each point."""
         X = np.tile(corners.mean(axis=0), (len(cells), 1))

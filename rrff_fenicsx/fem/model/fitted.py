@@ -17,7 +17,8 @@ from rrff_fenicsx.fem.model.learned import Learned
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
-from rrff_fenicsx.regression.pipeline.update import with_samples
+from rrff_fenicsx.regression.pipeline.update import calibrated, with_samples
+from rrff_fenicsx.regression.reduction.pod import Snapshots
 
 
 class Predicted(NamedTuple):
@@ -27,11 +28,13 @@ class Predicted(NamedTuple):
         coordinates: Of the inputs.
         values: The pipeline's output vectors.
         novel: Which inputs are far from the training data.
+        near_failures: Which are nearer to an input whose solve failed than to any other.
     """
 
     coordinates: np.ndarray
     values: np.ndarray
     novel: np.ndarray
+    near_failures: np.ndarray
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,19 @@ class Head:
 
     def predict(self, U: np.ndarray) -> Predicted:
         Z, energies = self.pipeline.encode(U)
-        novel = self.pipeline.core.novelty(Z, energies) > 1
-        return Predicted(Z, self.pipeline.predict(U, Z), novel)
+        doubts = self.pipeline.novel(Z, energies), self.pipeline.near_failures(Z)
+        return Predicted(Z, self.pipeline.predict(U, Z), *doubts)
 
-    def errors(self, predicted: Predicted, true: np.ndarray) -> np.ndarray:
-        return self.pipeline.errors(predicted.values, self.side.pack(true))
+    def errors(self, predicted: Predicted, true: np.ndarray, norm: str) -> np.ndarray:
+        return self.pipeline.errors(predicted.values, self.side.pack(true), norm)
 
-    def uncertainty(self, predicted: Predicted, confidence: float) -> tuple[np.ndarray, float]:
+    def uncertainty(
+        self, predicted: Predicted, confidence: float, norm: str
+    ) -> tuple[np.ndarray, float]:
         """The pointwise deviation and the bound, for a batch of one."""
-        estimate = self.pipeline.uncertainty(predicted.coordinates, predicted.values, confidence)
+        estimate = self.pipeline.uncertainty(
+            predicted.coordinates, predicted.values, confidence, norm
+        )
         return self.side.unpack(estimate.std)[0], float(estimate.bounds[0])
 
 
@@ -78,15 +85,28 @@ class FittedModel:
         pairs = zip(self.heads, batch, strict=True)
         return zip(*[head.side.unpack(predicted.values) for head, predicted in pairs], strict=True)
 
-    def errors(self, batch: list[Predicted], true: np.ndarray) -> list[np.ndarray]:
+    def errors(self, batch: list[Predicted], true: np.ndarray, norm: str) -> list[np.ndarray]:
         parts = zip(self.heads, batch, self.outputs.slices, strict=True)
-        return [head.errors(predicted, true[:, own]) for head, predicted, own in parts]
+        return [head.errors(predicted, true[:, own], norm) for head, predicted, own in parts]
 
-    def with_samples(self, rows: np.ndarray, outputs: np.ndarray, regressor: Any) -> FittedModel:
-        U, heads = self.inputs.pack(rows), []
+    def with_samples(
+        self, rows: np.ndarray, outputs: np.ndarray, regressor: Any, failed: np.ndarray
+    ) -> FittedModel:
+        U, failures, heads = self.inputs.pack(rows), self.inputs.pack_known(failed), []
         for head, own in zip(self.heads, self.outputs.slices, strict=True):
-            pipeline = with_samples(head.pipeline, U, head.side.pack(outputs[:, own]), regressor)
+            pipeline = with_samples(
+                head.pipeline, U, head.side.pack(outputs[:, own]), regressor, failures
+            )
             heads.append(replace(head, pipeline=pipeline))
+        return replace(self, heads=heads)
+
+    def calibrated(self, inputs: Snapshots, outputs: list[Snapshots]) -> FittedModel:
+        """``outputs`` has the samples of each part."""
+        U = self.inputs.packed(inputs)
+        heads = [
+            replace(head, pipeline=calibrated(head.pipeline, U, head.side.packed(V)))
+            for head, V in zip(self.heads, outputs, strict=True)
+        ]
         return replace(self, heads=heads)
 
     def encode(self, rows: np.ndarray) -> list[np.ndarray]:

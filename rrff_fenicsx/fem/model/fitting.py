@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
+import numpy as np
 from dolfinx import fem
 
+from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.model.fitted import FittedModel, Head
 from rrff_fenicsx.fem.model.learned import Learned, find_categories
 from rrff_fenicsx.fem.spaces.constraints import constrained
+from rrff_fenicsx.fem.spaces.elements import is_nodal
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
-from rrff_fenicsx.fem.spaces.parts import as_parts
+from rrff_fenicsx.fem.spaces.parts import Spaces, Structure, as_parts, parts_of
 from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.regression.pipeline.fit import fit_pipeline
+from rrff_fenicsx.regression.reduction.output_scale import checked_bounds
 
 
 class Samples(Protocol):
@@ -26,21 +30,46 @@ class Samples(Protocol):
 
 
 class Recipe(NamedTuple):
-    """How to fit. ``bcs`` has one item for each part of the output."""
+    """How to fit. ``bcs`` and ``bounds`` have one item for each part of the output."""
 
     regressor: Any
     local_correction: bool
     bcs: list[list[fem.DirichletBC]]
+    bounds: list[tuple[float, float] | None]
 
 
-def fit_model(inputs: Samples, outputs: Samples, recipe: Recipe) -> FittedModel:
-    """Collective."""
+def bounds_by_part(bounds: Any, side: Spaces) -> list[tuple[float, float] | None]:
+    """From pairs in the structure of the side."""
+    structure = Structure.of(side)
+    pairs = structure.split(bounds, "bounds, with one pair for each output,", optional=True)
+    for pair, part, title in zip(pairs, parts_of(side), structure.titles("output"), strict=True):
+        if (
+            pair is not None
+            and isinstance(part, fem.FunctionSpace)
+            and not _all_nodal(part.ufl_element())
+        ):
+            raise InputError(f"bounds hold at nodes, so the {title} needs a Lagrange or DG space.")
+    return [None if pair is None else checked_bounds(pair) for pair in pairs]
+
+
+def _all_nodal(element: Any) -> bool:
+    return all(map(_all_nodal, element.sub_elements)) if element.is_mixed else is_nodal(element)
+
+
+def fit_model(
+    inputs: Samples, outputs: Samples, recipe: Recipe, groups: Any, failed: np.ndarray
+) -> FittedModel:
+    """Collective. ``failed`` are rows of inputs whose solves failed."""
+    for part, bounds in zip(outputs.parts(), recipe.bounds, strict=True):
+        if bounds is not None and part.layout.is_complex:
+            raise InputError("bounds need real outputs, and these are of a complex type.")
+    groups = list(groups) if isinstance(groups, Iterator) else groups
     titles = as_parts(inputs.layout).structure.titles("input")
     with shared_errors(inputs.layout.comm):
         parts = zip(inputs.parts(), titles, strict=True)
         categories = [find_categories(part.layout, part.rows, title) for part, title in parts]
     seen, heads = Learned(inputs.layout, "input", categories), []
-    for part, bcs in zip(outputs.parts(), recipe.bcs, strict=True):
+    for part, bcs, bounds in zip(outputs.parts(), recipe.bcs, recipe.bounds, strict=True):
         side = Learned(part.layout, "output")
         pipeline = fit_pipeline(
             seen.packed(inputs.rows),
@@ -48,6 +77,9 @@ def fit_model(inputs: Samples, outputs: Samples, recipe: Recipe) -> FittedModel:
             (seen, side),
             recipe.regressor,
             recipe.local_correction and isinstance(part.layout, SpaceLayout),
+            groups=groups,
+            bounds=bounds,
+            failed=seen.pack_known(failed),
         )
         pipeline.core.choices["boundary_conditions"] = len(bcs)
         heads.append(Head(pipeline, side))

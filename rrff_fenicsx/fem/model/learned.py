@@ -160,13 +160,13 @@ class Learned(Joined):
         fields = all(isinstance(part, SpaceLayout) for part in self.parts)
         return snapshots if fields else _Packed(snapshots, self)
 
-    def knows(self, rows: np.ndarray) -> np.ndarray:
-        """Which rows ``pack`` takes."""
+    def pack_known(self, rows: np.ndarray) -> np.ndarray | None:
+        """Those rows whose categories the model has met, if there are any."""
         known = np.ones(len(rows), bool)
         for part, own in zip(self.parts, self._stored.slices, strict=True):
             if isinstance(part, Numbers):
                 known &= part.known(rows[:, own]).all(axis=1)
-        return known
+        return self.pack(rows[known]) if known.any() else None
 
     def columns_from(self, stored: list[np.ndarray]) -> np.ndarray:
         """The columns in a file, given those of each part of ``layout``."""

@@ -55,6 +55,11 @@ class Field:
         if np.array_equal(self._dofs, np.arange(self.nodes.count * self.components)):
             self._dofs = slice(self.nodes.count * self.components)
 
+    @property
+    def dofs(self) -> np.ndarray:
+        """Where a nodal field's owned values lie in ``Function.x.array``."""
+        return np.arange(self._dofs.stop) if isinstance(self._dofs, slice) else self._dofs
+
     def read(self, function: fem.Function) -> np.ndarray:
         """The owned values, node by node. Collective unless the field is nodal."""
         if not self.nodal:

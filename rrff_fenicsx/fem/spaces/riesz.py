@@ -46,6 +46,11 @@ class RieszMap:
             vector = fem.assemble_vector(fem.form(integrand * ufl.dx, dtype=layout.dtype))
             vector.scatter_reverse(la.InsertMode.add)
             load = vector.array
+        return self.solve(load)
+
+    def solve(self, load: np.ndarray) -> fem.Function:
+        """From the assembled vector of a linear form."""
+        layout = self._layout
         result = layout.function(np.zeros(layout.local_size))
         x, b = self._mass.createVecs()
         n = x.getLocalSize()

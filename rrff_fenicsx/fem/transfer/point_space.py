@@ -121,22 +121,25 @@ def evaluate_at(space: FunctionSpace, points: ArrayLike) -> Callable[[Function],
     """
     mesh, comm = space.mesh, space.mesh.comm
     points = _same_points(points, comm)
-    mine = np.array_split(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), comm.size)[comm.rank]
-    probe, placement = _probe_inside(mesh, points, mine), Placement(mesh)
+    probe, placement = shared_probe(mesh, points), Placement(mesh)
 
     def evaluate(u: Function) -> np.ndarray:
         nonlocal probe, placement
         with shared_errors(comm):
             require_in_space(u, space, "The Function to evaluate")
         if placement.moved():
-            probe, placement = _probe_inside(mesh, points, mine), Placement(mesh)
+            probe, placement = shared_probe(mesh, points), Placement(mesh)
         return np.vstack(comm.allgather(probe(u)))
 
     return evaluate
 
 
-def _probe_inside(mesh: Mesh, points: np.ndarray, mine: np.ndarray) -> Probe:
-    probe, comm = Probe(mesh, mine), mesh.comm
+def shared_probe(mesh: Mesh, given: ArrayLike) -> Probe:
+    """For points that every rank has, and that lie in the mesh. The ranks take a run each."""
+    comm = mesh.comm
+    points = _same_points(given, comm)
+    mine = np.array_split(np.pad(points, [(0, 0), (0, 3 - points.shape[1])]), comm.size)[comm.rank]
+    probe = Probe(mesh, mine)
     if comm.allreduce(probe.distances.any(), MPI.LOR):
         outside = np.concatenate(comm.allgather(probe.distances > boundary_gap(mesh, mine)))
         if outside.any():

@@ -1,6 +1,6 @@
 """Evaluates distributed Functions at fixed points, wherever those points' cells are."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from mpi4py import MPI
 
@@ -95,8 +95,12 @@ class Probe:
     def __call__(self, u: Function) -> np.ndarray:
         """The values of ``u`` at this rank's points, shape ``(n, components)``."""
         u.x.scatter_forward()
+        return self.computed(lambda *_: np.hstack([self._evaluate(part) for part in parts(u)]))
+
+    def computed(self, rows: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """A row for each of this rank's points, from ``rows(cells, points)`` where they lie."""
         with shared_errors(self._comm):
-            values = np.hstack([self._evaluate(part) for part in parts(u)])
+            values = rows(self._cells, self._points)
         width = values.shape[1]
         arrived = np.empty((len(self._order), width), dtype=values.dtype)
         self._comm.Alltoallv([values, self._sent * width], [arrived, self._received * width])

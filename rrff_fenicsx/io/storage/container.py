@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 from mpi4py import MPI
 
@@ -14,8 +14,6 @@ import numpy as np
 
 from rrff_fenicsx import __version__
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.spaces.layout import Layout
-from rrff_fenicsx.fem.spaces.parts import Joined
 from rrff_fenicsx.io.files.atomic import PathLike, draft_for, publish
 from rrff_fenicsx.io.files.hdf5 import hdf5_file, open_hdf5
 from rrff_fenicsx.io.files.paths import writing
@@ -26,6 +24,16 @@ from rrff_fenicsx.regression.reduction.pod import Snapshots
 
 FORMAT_VERSION = 2
 _CHUNK_ENTRIES = 1 << 14
+_KINDS = {"model": "a model", "dataset": "a dataset", "accelerator": "an accelerator"}
+
+
+class Gathering(Protocol):
+    """A layout, as far as writing needs one."""
+
+    @property
+    def size(self) -> int: ...
+
+    def gather(self, rows: np.ndarray, /) -> np.ndarray | None: ...
 
 
 class Writer:
@@ -59,7 +67,7 @@ class Writer:
             if self.comm.rank == 0:
                 step(self._file)
 
-    def write_rows(self, name: str, rows: Snapshots, layout: Layout | Joined) -> None:
+    def write_rows(self, name: str, rows: Snapshots, layout: Gathering) -> None:
         """Write distributed rows a few at a time, so that no rank holds them all."""
         self.run(lambda file: create_table(file, name, len(rows), layout.size))
         for block in blocks(len(rows), layout.size, 1 << 21):
@@ -132,8 +140,8 @@ def read_rows(table: h5py.Dataset, rows: slice | np.ndarray, columns: np.ndarray
 
 
 def kind_of(file: h5py.File) -> str | None:
-    """``"model"`` or ``"dataset"``, or ``None`` for a foreign file."""
-    return {"rrff-model": "model", "rrff-dataset": "dataset"}.get(str(file.attrs.get("format")))
+    """One of ``_KINDS``, or ``None`` for a foreign file."""
+    return next((kind for kind in _KINDS if str(file.attrs.get("format")) == f"rrff-{kind}"), None)
 
 
 @contextmanager
@@ -143,8 +151,8 @@ def reading(path: PathLike, kind: str | None, comm: MPI.Comm | None) -> Iterator
         found = kind_of(file)
         if found is None:
             raise InputError(f"{path} is not an rrff {kind or 'model or dataset'} file.")
-        if kind not in (None, found):
-            raise InputError(f"{path} holds a {found}, not a {kind}.")
+        if kind is not None and kind != found:
+            raise InputError(f"{path} holds {_KINDS[found]}, not {_KINDS[kind]}.")
         if (version := int(file.attrs["format_version"])) > FORMAT_VERSION:
             raise InputError(
                 f"{path} has the newer format version {version}, and this release reads up to "

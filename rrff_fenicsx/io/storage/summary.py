@@ -17,6 +17,8 @@ def summarise(path: PathLike) -> dict[str, Any]:
     """Not collective."""
     with reading(path, None, None) as file:
         facts = {"kind": kind_of(file), "format_version": int(file.attrs["format_version"])}
+        if facts["kind"] == "accelerator":
+            return facts | json.loads(file.attrs["summary"])
         facts |= {f"{side}_space": describe_space(file, side) for side in SIDES}
         if facts["kind"] == "dataset":
             return facts | {"samples": len(file["inputs"])} | json.loads(file.attrs["metadata"])

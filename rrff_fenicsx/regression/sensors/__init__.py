@@ -1,0 +1,1 @@
+"""Models of a few readings of a prediction, in arrays alone."""
