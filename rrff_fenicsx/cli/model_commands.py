@@ -14,7 +14,7 @@ from dolfinx.fem import Function
 from typer import Argument, Option
 
 from rrff_fenicsx.cli import options as opt
-from rrff_fenicsx.cli.data_options import Data, describe, reads_data, require_apart
+from rrff_fenicsx.cli.data_options import Data, describe, read_groups, reads_data, require_apart
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.fem.spaces.parts import Structure
 from rrff_fenicsx.io.files.atomic import require_writable
@@ -40,6 +40,13 @@ def fit(
         list[str] | None, Option("--set", help="An argument of the regressor, as NAME=VALUE.")
     ] = None,
     local_correction: opt.LocalCorrection = True,
+    groups: Annotated[
+        str | None, Option(help="A label a sample, as FILE[:KEY]. Each group is held out whole.")
+    ] = None,
+    bounds: Annotated[
+        list[str] | None,
+        Option(help="Keep predictions within LOW,HIGH, or a part's within NAME=LOW,HIGH."),
+    ] = None,
     noise: Annotated[float, Option(min=0, help="Add this relative noise to the data.")] = 0,
     seed: opt.Seed = 0,
 ) -> None:
@@ -48,17 +55,40 @@ def fit(
     seeded = {"seed": seed} if "seed" in inspect.signature(kind).parameters else {}
     method = kind(**opt.keyword_arguments(settings, kind, seeded))
     require_writable(output, MPI.COMM_WORLD)
-    opened = data.open(output=output)
+    labels = None if groups is None else read_groups(groups, data.options)
+    opened = data.open(output=output, groups=groups)
     print(*describe(opened), sep="\n", flush=True)
     dataset = opened if isinstance(opened, Dataset) else opened.dataset()
     dataset = dataset.with_noise(noise, seed)
     spaces, began = (dataset.input_space, dataset.output_space), time.perf_counter()
-    surrogate = Surrogate(*spaces, method, local_correction=local_correction).fit(dataset)
+    limits = opt.bounds_of(bounds, dataset.output_space)
+    surrogate = Surrogate(*spaces, method, bounds=limits, local_correction=local_correction)
+    surrogate.fit(dataset, groups=labels)
     seconds = time.perf_counter() - began
     surrogate.save(output)
     print(
         f"Fitted {len(dataset)} samples in {seconds:.1f} s, with a held-out L2 error of "
         f"{_held_out(surrogate)}. Wrote {output}."
+    )
+
+
+@reads_data(outputs=True)
+def calibrate(
+    model: Model,
+    data: Data,
+    output: Annotated[
+        Path | None, Option("--output", "-o", help="The new model file. By default MODEL itself.")
+    ] = None,
+) -> None:
+    """Set a model's error bounds from samples that it was not fitted to."""
+    output = output or model
+    surrogate = Surrogate.load(model)
+    require_writable(output, MPI.COMM_WORLD)
+    dataset = data.pairs(surrogate, output=output)
+    surrogate.calibrate(dataset).save(output)
+    print(
+        f"Calibrated on {len(dataset)} samples, with an L2 error of {_held_out(surrogate)}. "
+        f"Wrote {output}."
     )
 
 

@@ -10,6 +10,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.spaces.parts import Structure
 
 Folder = Annotated[Path, Option("--output", "-o", help="The folder for the results.")]
 SizeFactor = Annotated[float, Option(help="Scales the element sizes of a .geo mesh.")]
@@ -17,6 +18,23 @@ LocalCorrection = Annotated[
     bool, Option(help="Correct each node from its neighbourhood: more accurate, and slower.")
 ]
 Seed = Annotated[int, Option(min=0, help="Seeds all random choices.")]
+
+
+def bounds_of(texts: list[str] | None, side: Any) -> Any:
+    """``bounds`` from each ``--bounds [NAME=]LOW,HIGH``. An end may be empty."""
+    structure, pairs = Structure.of(side), {}
+    names = [""] if structure.kind == "single" else list(map(str, structure.names))
+    for text in texts or []:
+        name, _, ends = text.rpartition("=")
+        if name not in names or name in pairs:
+            form = "LOW,HIGH" if names == [""] else f"NAME=LOW,HIGH, for any of {', '.join(names)}"
+            raise InputError(f"--bounds cannot take {text!r}. Give it once as {form}.")
+        try:
+            low, high = ends.split(",")
+            pairs[name] = float(low or "-inf"), float(high or "inf")
+        except ValueError:
+            raise InputError(f"--bounds takes LOW,HIGH, such as 0,1, not {ends!r}.") from None
+    return structure.join(map(pairs.get, names)) if pairs else None
 
 
 def keyword_arguments(

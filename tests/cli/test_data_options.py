@@ -74,6 +74,30 @@ def test_a_column_of_results_is_no_parameter(rrff):
     np.testing.assert_allclose(np.genfromtxt("out.csv", names=True)["drag"], K * LOAD, 0.01)
 
 
+def test_groups_bounds_and_calibration(rrff):
+    data = "--parameters --inputs doe.csv:k,load --outputs runs.npz:u"
+    rrff(f"fit {data} --groups doe.csv:batch --bounds 0, {QUICK}")
+    dataset = rf.read_dataset("doe.csv:k,load", "runs.npz:u")
+    same = rf.Surrogate(
+        2,
+        dataset.output_space,
+        rf.KernelRidge(0.1, 1e-10),
+        bounds=(0, np.inf),
+        local_correction=False,
+    )
+    grouped = rf.Surrogate.load("model.h5").info["held_out_error"]
+    assert same.fit(dataset, groups=np.arange(40) // 4).info["held_out_error"] == pytest.approx(
+        grouped
+    )
+    assert same.fit(dataset).info["held_out_error"] != pytest.approx(grouped)
+    rrff(f"fit {data} --bounds ,1.5 {QUICK} -o capped.h5")
+    assert rf.Surrogate.load("capped.h5").predict([1.1, 1.9]).x.array.max() <= 1.5
+    np.savez("off.npz", u=2 * np.load("runs.npz")["u"], points=POINTS)
+    np.save("fresh.npy", np.c_[K, LOAD] * 1.01)
+    rrff("calibrate model.h5 --inputs fresh.npy --outputs off.npz -o new.h5")
+    assert rf.Surrogate.load("new.h5").uncertainty([1.5, 1.5]).bound > 0.45
+
+
 @pytest.mark.parametrize(
     ("command", "message"),
     [
@@ -102,7 +126,7 @@ def test_the_readers_advise_only_options_that_exist():
     advised = {flag for f in files for flag in re.findall(r"--[a-z][a-z-]+", f.read_text())}
     assert len(advised) > 8
     commands = typer.main.get_command(app).commands
-    for name in ("fit", "evaluate", "predict"):
+    for name in ("fit", "calibrate", "evaluate", "predict"):
         assert advised <= {
             flag for p in commands[name].params for flag in p.opts + p.secondary_opts
         }
