@@ -332,6 +332,29 @@ class Surrogate:
         model = self._fitted()
         return joined_summary(model.outputs.structure, [head.pipeline.core for head in model.heads])
 
+    def report(
+        self,
+        path: PathLike,
+        inputs: Iterable[Any] | Dataset | None = None,
+        outputs: Iterable[Any] | None = None,
+    ) -> None:
+        """Write one HTML page on the errors, where they are, and whether more samples would help.
+
+        Test pairs, or a ``Dataset``, add the measured errors and cases beside the truth.
+        """
+        from rrff_fenicsx.report.page import write_report  # Jinja2 and scipy.stats load slowly.
+
+        model, data = self._fitted(), None
+        if inputs is not None:
+            data = Dataset.from_sides(*collect(self._samplers, inputs, outputs), {})
+        with blas_threads(self._cores):
+            write_report(path, self, model, data)
+
+    def _repr_html_(self) -> str:
+        from rrff_fenicsx.report.page import summary_html
+
+        return summary_html(self, self._model)
+
     def save(self, path: PathLike) -> None:
         """Write the model with its meshes and spaces to one HDF5 file, atomically."""
         write_model(path, self._stored())

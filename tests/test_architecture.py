@@ -28,7 +28,7 @@ ORDER = """
     io.results
     io
     dataset_side dataset
-    acceleration
+    acceleration report
     accelerator
     dataset_reader generation surrogate sweep
     solvers

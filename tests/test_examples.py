@@ -41,6 +41,15 @@ def test_example(script, launch, tmp_path):
         assert JUDGES[script.stem](tmp_path, *figures), printed
 
 
+def test_the_tutorial(launch, tmp_path):
+    blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs/tutorial.md").read_text(), re.DOTALL)
+    printed = launch(2, "-c", "\n".join(blocks), cwd=tmp_path).stdout
+    assert float(re.search(r"mean error: ([\d.]+)%", printed)[1]) < 1
+    assert "Sobol" in (tmp_path / "report.html").read_text()
+    written = meshio.read(tmp_path / "temperature.xdmf").point_data
+    assert 0 < 20 * written["std"].max() < written["temperature"].max()
+
+
 def test_the_readme_s_code(launch, tmp_path):
     code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
     assert "Darcy()" in code
