@@ -10,10 +10,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rrff_fenicsx.dataset_side import SampleSet, collect
-from rrff_fenicsx.fem.spaces.layout import check_spaces
+from rrff_fenicsx.dataset_side import OnOwnMeshes, SampleSet, collect, without_shape
+from rrff_fenicsx.fem.model.sides import check_sides, require_history, samplers_for
+from rrff_fenicsx.fem.shapes.side import ShapedLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, side_comm
-from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.dataset_file import read_dataset, write_dataset
 from rrff_fenicsx.io.storage.pickling import as_file, file_bytes
@@ -31,26 +31,31 @@ class Dataset:
         inputs: Samples with the structure of their side: Functions, and rows of numbers.
             Functions on other meshes are interpolated.
         outputs: Likewise.
+        times: As for ``Surrogate``: samples may be histories, which are stored at these times.
+        varying_mesh: As for ``Surrogate``: each sample keeps its own geometry.
         comm: The ranks, if neither side has a mesh. By default ``COMM_WORLD``.
 
     Attributes:
         metadata: Stored with the file. ``generate`` sets ``problem``, ``seed`` and ``failed``.
-        failed_inputs: The inputs whose solves failed in ``generate``. Slices keep them all.
     """
 
     def __init__(
         self,
         input_space: Spaces,
         output_space: Spaces,
-        inputs: Iterable[Any],
+        inputs: Iterable[Any] | None,
         outputs: Iterable[Any],
         *,
+        times: Any = None,
+        varying_mesh: bool = False,
         comm: MPI.Comm | None = None,
     ) -> None:
-        check_spaces(input_space, output_space)
+        times = check_sides(input_space, output_space, times, varying_mesh)
         comm = side_comm(input_space, output_space, default=comm)
-        samplers = Sampler(input_space, comm, "input"), Sampler(output_space, comm, "output")
+        samplers = samplers_for(input_space, output_space, comm, times, varying_mesh)
         self._hold(*collect(samplers, inputs, outputs), {}, None)
+        if times is not None and len(self):
+            require_history(self._inputs.layout, self._outputs.layout)
 
     @classmethod
     def load(
@@ -88,12 +93,11 @@ class Dataset:
         self, inputs: SampleSet, outputs: SampleSet, metadata: dict, failed: SampleSet | None
     ) -> None:
         self._inputs, self._outputs, self.metadata = inputs, outputs, dict(metadata)
-        nothing = SampleSet(inputs.layout, np.empty((0, inputs.layout.local_size)))
-        self.failed_inputs = failed or nothing
+        self._failed = failed or SampleSet(inputs.layout, np.empty((0, inputs.layout.local_size)))
 
     @property
     def input_space(self) -> Any:
-        return self._inputs.layout.space
+        return without_shape(self._inputs).layout.space
 
     @property
     def output_space(self) -> Any:
@@ -102,22 +106,38 @@ class Dataset:
     @property
     def inputs(self) -> SampleSet:
         """The inputs, each made when it is asked for."""
-        return self._inputs
+        return self._shown(without_shape(self._inputs))
 
     @property
     def outputs(self) -> SampleSet:
         """The outputs, each made when it is asked for."""
-        return self._outputs
+        return self._shown(self._outputs)
+
+    @property
+    def failed_inputs(self) -> SampleSet:
+        """The inputs whose solves failed in ``generate``. Slices keep them all."""
+        return without_shape(self._failed)
+
+    @property
+    def times(self) -> np.ndarray | None:
+        """Those of the histories, if there are any."""
+        return self._inputs.times if self._outputs.times is None else self._outputs.times
+
+    @property
+    def varying_mesh(self) -> bool:
+        """Whether each sample has its own geometry."""
+        return isinstance(self._inputs.layout, ShapedLayout)
 
     def __len__(self) -> int:
         return len(self._outputs)
 
     def __getitem__(self, index: Any) -> Any:
-        pair = self._inputs[index], self._outputs[index]
-        return self._with(*pair) if isinstance(pair[1], SampleSet) else pair
+        if isinstance(index, slice) or np.ndim(index):
+            return self._with(self._inputs[index], self._outputs[index])
+        return self.inputs[index], self.outputs[index]
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
-        return zip(self._inputs, self._outputs, strict=True)
+        return zip(self.inputs, self.outputs, strict=True)
 
     def __repr__(self) -> str:
         return f"<Dataset of {len(self)} samples>"
@@ -126,7 +146,7 @@ class Dataset:
         """Write an HDF5 file, atomically, that does not depend on the number of ranks."""
         layouts = self._inputs.layout, self._outputs.layout
         rows = self._inputs.rows, self._outputs.rows
-        write_dataset(path, layouts, rows, self.metadata, self.failed_inputs.rows)
+        write_dataset(path, layouts, rows, self.metadata, self._failed.rows)
 
     def with_noise(self, level: float, seed: int = 0, *, outputs: bool = True) -> Dataset:
         """A copy with the noise of ``add_noise``; on the inputs alone if not ``outputs``."""
@@ -144,7 +164,7 @@ class Dataset:
     def __deepcopy__(self, memo: dict[int, Any]) -> Dataset:
         """The samples never change, so the copy shares them, and the spaces."""
         metadata = copy.deepcopy(self.metadata, memo)
-        return self.from_sides(self._inputs, self._outputs, metadata, self.failed_inputs)
+        return self.from_sides(self._inputs, self._outputs, metadata, self._failed)
 
     def __getstate__(self) -> dict[str, Any]:
         content = file_bytes(self.save, self._outputs.layout.comm, "Dataset")
@@ -155,9 +175,12 @@ class Dataset:
             stored = Dataset.load(path, comm=MPI.COMM_SELF)
             inputs, outputs, failed = (
                 SampleSet(side.layout, side.block(slice(None)))
-                for side in (stored.inputs, stored.outputs, stored.failed_inputs)
+                for side in (stored._inputs, stored._outputs, stored._failed)
             )
         self._hold(inputs, outputs, state["metadata"], failed)
 
+    def _shown(self, side: SampleSet) -> SampleSet:
+        return OnOwnMeshes(side, self._inputs) if self.varying_mesh else side
+
     def _with(self, inputs: SampleSet, outputs: SampleSet) -> Dataset:
-        return self.from_sides(inputs, outputs, self.metadata, self.failed_inputs)
+        return self.from_sides(inputs, outputs, self.metadata, self._failed)

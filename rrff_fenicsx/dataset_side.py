@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -11,11 +11,16 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout, same_ranks
+from rrff_fenicsx.fem.shapes.side import ShapedLayout, ShapedSampler
+from rrff_fenicsx.fem.spaces.layout import same_ranks
+from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.parts import Structure, as_parts
+from rrff_fenicsx.fem.time.layouts import History
+from rrff_fenicsx.fem.time.sampler import TimeSampler
 from rrff_fenicsx.fem.transfer.sampler import Sampler, same_space
 from rrff_fenicsx.io.storage.dataset_file import StoredRows
-from rrff_fenicsx.parallel.collective import require_same, shared_errors, sum_over_ranks
+from rrff_fenicsx.parallel.collective import shared_errors, sum_over_ranks
+from rrff_fenicsx.parallel.iteration import by_sample, in_step
 from rrff_fenicsx.parallel.memory import require_memory
 from rrff_fenicsx.regression.arrays.checks import blocks
 
@@ -23,7 +28,7 @@ from rrff_fenicsx.regression.arrays.checks import blocks
 class SampleSet(Sequence):
     """Distributed values that become Functions as they are indexed. All calls are collective."""
 
-    def __init__(self, layout: Layout, rows: np.ndarray | StoredRows) -> None:
+    def __init__(self, layout: Any, rows: np.ndarray | StoredRows) -> None:
         self.layout: Any = layout
         self.rows = rows
 
@@ -57,6 +62,12 @@ class SampleSet(Sequence):
             for layout, own in zip(side.parts, side.slices, strict=True)
         ]
 
+    @property
+    def times(self) -> np.ndarray | None:
+        """Those of the parts that are histories."""
+        parts = as_parts(self.layout).parts
+        return next((part.times for part in parts if isinstance(part, History)), None)
+
     def on(self, space: Any, comm: MPI.Comm) -> SampleSet | None:
         """These samples in ``space``, if that takes no interpolation."""
         if same_space(self.layout.space, space) and same_ranks(self.layout.comm, comm):
@@ -72,13 +83,40 @@ class SampleSet(Sequence):
     def with_noise(self, level: float, seed: Sequence[int]) -> SampleSet:
         """Noise of ``level`` times each part's Euclidean norm, the same on any partition."""
         side, noisy = as_parts(self.layout), np.array(self.block(slice(None)))
-        for k, (layout, own) in enumerate(zip(side.parts, side.slices, strict=True)):
+        parts = side.parts[:-1] if isinstance(side, ShapedLayout) else side.parts
+        for k, (layout, own) in enumerate(zip(parts, side.slices, strict=False)):
             _add_noise(noisy[:, own], layout, level, seed, k)
         return SampleSet(self.layout, noisy)
 
 
+class OnOwnMeshes(SampleSet):
+    """Samples whose Functions come on a new mesh, with the nodes where that sample had them."""
+
+    def __init__(self, samples: SampleSet, shaped_inputs: SampleSet) -> None:
+        super().__init__(samples.layout, samples.rows)
+        self._inputs, self._shapes = shaped_inputs, shaped_inputs.parts()[-1]
+
+    def __getitem__(self, index: Any) -> Any:
+        found = super().__getitem__(index)
+        if isinstance(found, SampleSet):
+            return OnOwnMeshes(found, self._inputs[index])
+        structure = as_parts(self.layout).structure
+        return self._inputs.layout.moved(found, structure, self._shapes[index])
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(self.__getitem__, range(len(self)))
+
+
+def without_shape(inputs: SampleSet) -> SampleSet:
+    layout, rows = inputs.layout, inputs.rows
+    if not isinstance(layout, ShapedLayout):
+        return inputs
+    own = slice(layout.slices[-1].start)
+    return SampleSet(layout.plain, rows.part(own) if isinstance(rows, StoredRows) else rows[:, own])
+
+
 def _add_noise(rows: np.ndarray, layout: Any, level: float, seed: Sequence[int], part: int) -> None:
-    shared = isinstance(layout, SpaceLayout)
+    shared = not isinstance(layout, ParameterLayout)
     numeric = np.ones(layout.size, bool) if shared else ~layout.is_label(rows).any(axis=0)
     if not numeric.any():
         return
@@ -90,90 +128,97 @@ def _add_noise(rows: np.ndarray, layout: Any, level: float, seed: Sequence[int],
         row += level * np.sqrt(squares[i] / (noise @ noise)) * noise[layout.columns]
 
 
-def collect(samplers: Sequence[Sampler], inputs: Any, outputs: Any) -> tuple[SampleSet, SampleSet]:
-    """Read pairs in step, so that they may come from a generator that reuses one Function."""
-    if outputs is None:
-        if not (hasattr(inputs, "inputs") and hasattr(inputs, "outputs")):
-            raise InputError("Pass inputs and outputs, or one Dataset.")
-        inputs, outputs = inputs.inputs, inputs.outputs
-    comm, given = samplers[1].comm, {"inputs": inputs, "outputs": outputs}
-    if all(isinstance(side, SampleSet) for side in given.values()) and len(inputs) == len(outputs):
-        ready = [s.on(r.space, comm) for s, r in zip(given.values(), samplers, strict=True)]
-        if all(s is not None and r.accepts(s.layout) for s, r in zip(ready, samplers, strict=True)):
-            return ready[0], ready[1]
-    given = {name: _by_sample(comm, side) for name, side in given.items()}
-    expected = 0 if callable(outputs) else operator.length_hint(given["outputs"])
-    collectors = [RowCollector(sampler, expected) for sampler in samplers]
-    for pair in in_step(comm, **given):
+def collect(
+    samplers: Sequence[Sampler],
+    inputs: Any,
+    outputs: Any,
+    collectors: Sequence[Any] | None = None,
+) -> tuple[SampleSet, SampleSet]:
+    """Read pairs in step, so that they may come from a generator that reuses one Function.
+
+    ``collectors`` take the place of a ``RowCollector`` for each side.
+    """
+    inputs, outputs = _sides(inputs, outputs)
+    if collectors is None and len(getattr(inputs, "rows", ())) == len(getattr(outputs, "rows", ())):
+        first, second = _ready(samplers[0], inputs), _ready(samplers[1], outputs)
+        if first is not None and second is not None:
+            return first, second
+    expected = 0 if callable(outputs) else operator.length_hint(outputs)
+    collectors = collectors or [RowCollector(sampler, expected) for sampler in samplers]
+    for index, pair in enumerate(pairs(samplers, inputs, outputs)):
+        if isinstance(samplers[0], ShapedSampler):
+            pair = samplers[0].carried_pair(pair[0], pair[1], index)
         for collector, value in zip(collectors, pair, strict=True):
             collector.append(value)
-    first, second = (
-        SampleSet(sampler.layout, collector.rows())
-        for sampler, collector in zip(samplers, collectors, strict=True)
-    )
+    first, second = (SampleSet(*collector.finish()) for collector in collectors)
     return first, second
 
 
-def failed_rows(source: Any, layout: Layout) -> np.ndarray:
+def failed_rows(source: Any, layout: Any, times: np.ndarray | None) -> np.ndarray:
     """In this layout, the inputs whose solves failed, if ``source`` is a dataset that has any."""
     batches = [np.empty((0, layout.local_size))]
-    if len(failed := getattr(source, "failed_inputs", ())):
-        sampler = Sampler(layout.space, layout.comm, "input", layout)
+    # A failed solve leaves no shape.
+    if len(failed := getattr(source, "failed_inputs", ())) and not isinstance(layout, ShapedLayout):
+        side = layout.space, layout.comm, "input"
+        sampler = Sampler(*side, layout) if times is None else TimeSampler(*side, times, layout)
         batches += map(np.array, row_batches(sampler, failed, 64))
     return np.vstack(batches)
+
+
+def pairs(samplers: Sequence[Sampler], inputs: Any, outputs: Any) -> Iterator[tuple]:
+    """The samples as the user gave them, from the arguments of ``fit``."""
+    inputs, outputs = _sides(inputs, outputs)
+    for sampler, side in zip(samplers, (inputs, outputs), strict=True):
+        _require_times(sampler, side)
+    comm = samplers[1].comm
+    if inputs is None and isinstance(samplers[0], ShapedSampler):
+        return ((None, v) for (v,) in in_step(comm, outputs=by_sample(comm, outputs)))
+    return in_step(comm, inputs=by_sample(comm, inputs), outputs=by_sample(comm, outputs))
+
+
+def _sides(inputs: Any, outputs: Any) -> tuple[Any, Any]:
+    if outputs is not None:
+        return inputs, outputs
+    if not (hasattr(inputs, "inputs") and hasattr(inputs, "outputs")):
+        raise InputError("Pass inputs and outputs, or one Dataset.")
+    return inputs.inputs, inputs.outputs
+
+
+def _ready(sampler: Sampler, samples: Any) -> SampleSet | None:
+    """The samples, if their rows are those that the sampler would read."""
+    if not isinstance(samples, SampleSet) or isinstance(sampler, ShapedSampler):
+        return None
+    _require_times(sampler, samples)
+    ready = samples.on(sampler.space, sampler.comm)
+    return ready if ready is not None and sampler.accepts(ready.layout) else None
+
+
+def _require_times(sampler: Sampler, samples: Any) -> None:
+    timed = isinstance(samples, SampleSet) and samples.times is not None
+    if timed and not isinstance(sampler, TimeSampler):
+        raise InputError(
+            "The samples are histories, so the Surrogate or Dataset needs times= when it is made."
+        )
 
 
 def row_batches(
     sampler: Sampler, samples: Any, size: int, numbered: bool = True
 ) -> Iterator[np.ndarray]:
     """This rank's values of the samples, up to ``size`` rows at a time, in one reused array."""
-    ready = samples.on(sampler.space, sampler.comm) if isinstance(samples, SampleSet) else None
-    if ready is not None and sampler.accepts(ready.layout):
+    if (ready := _ready(sampler, samples)) is not None:
         yield from (ready.block(rows) for rows in blocks(len(ready), 1, size))
         return
     if not numbered:
         yield sampler.read(samples[0])[None]
         return
     rows, count = np.empty((size, sampler.layout.local_size)), 0
-    for (value,) in in_step(sampler.comm, inputs=_by_sample(sampler.comm, samples)):
+    for (value,) in in_step(sampler.comm, inputs=by_sample(sampler.comm, samples)):
         sampler.read(value, count, rows[count % size])
         count += 1
         if count % size == 0:
             yield rows
     if count % size:
         yield rows[: count % size]
-
-
-def _by_sample(comm: MPI.Comm, samples: Any) -> Any:
-    """A dict of many values a part, as many dicts. Anything else stays as it is."""
-    if not isinstance(samples, Mapping):
-        return samples
-    columns = {f"values of {name!r}": values for name, values in samples.items()}
-    return (dict(zip(samples, items, strict=True)) for items in in_step(comm, **columns))
-
-
-def in_step(comm: MPI.Comm, **iterables: Any) -> Iterator[tuple]:
-    """Like ``zip``, but unequal lengths are one error on all ranks. Collective."""
-    with shared_errors(comm):
-        for name, iterable in iterables.items():
-            if callable(iterable) or isinstance(iterable, str) or not np.iterable(iterable):
-                raise InputError(f"{name} must be many samples, not a {type(iterable).__name__}.")
-        counts = {name: len(x) for name, x in iterables.items() if hasattr(x, "__len__")}
-        if len(set(counts.values())) > 1:
-            raise InputError(f"There are {' but '.join(f'{n} {x}' for x, n in counts.items())}.")
-    require_same(comm, counts, "the number of samples")
-    iterators, end, count = [iter(x) for x in iterables.values()], object(), 0
-    while True:
-        with shared_errors(comm):
-            items = tuple(next(iterator, end) for iterator in iterators)
-        ended = [name for name, item in zip(iterables, items, strict=True) if item is end]
-        require_same(comm, ended, "the number of samples")
-        if len(ended) == len(items):
-            return
-        if ended:
-            raise InputError(f"The {ended[0]} end after {count} samples, before the others do.")
-        count += 1
-        yield items
 
 
 class RowCollector:
@@ -197,6 +242,7 @@ class RowCollector:
         self._rows[self._count] = row
         self._count += 1
 
-    def rows(self) -> np.ndarray:
+    def finish(self) -> tuple[Any, np.ndarray]:
+        """The layout, and the rows in it."""
         self._rows.resize((self._count, self._sampler.layout.local_size), refcheck=False)
-        return self._rows
+        return self._sampler.layout, self._rows

@@ -12,19 +12,25 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.dataset_side import collect, failed_rows, row_batches
+from rrff_fenicsx.dataset_side import SampleSet, collect, failed_rows, pairs, row_batches
 from rrff_fenicsx.errors import InputError, NotFittedError
 from rrff_fenicsx.fem.model.adjoint import Adjoint
 from rrff_fenicsx.fem.model.doubts import Doubts, warn_of_poor_data
 from rrff_fenicsx.fem.model.fitted import FittedModel, Head, Predicted, joined_summary
 from rrff_fenicsx.fem.model.fitting import Recipe, bounds_by_part, fit_model
 from rrff_fenicsx.fem.model.observing import observer
+from rrff_fenicsx.fem.model.own_shapes import OwnShapes, Request
+from rrff_fenicsx.fem.model.sides import check_sides, has_history, require_history, samplers_for
 from rrff_fenicsx.fem.model.targets import Recovery, check_targets
+from rrff_fenicsx.fem.model.trajectory_errors import trajectory_errors
+from rrff_fenicsx.fem.shapes.side import ShapedLayout, ShapedSampler
 from rrff_fenicsx.fem.solving.galerkin import ReducedBasis
 from rrff_fenicsx.fem.spaces.arguments import owned_size
 from rrff_fenicsx.fem.spaces.constraints import conditions_by_part
-from rrff_fenicsx.fem.spaces.layout import SpaceLayout, check_spaces
-from rrff_fenicsx.fem.spaces.parts import Spaces, as_parts, side_comm
+from rrff_fenicsx.fem.spaces.layout import SpaceLayout
+from rrff_fenicsx.fem.spaces.parts import Spaces, as_parts, parts_of, side_comm
+from rrff_fenicsx.fem.time.reducer import ReducingCollector
+from rrff_fenicsx.fem.time.steps import checked_moments
 from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.model_file import StoredModel, read_model, write_model
@@ -75,6 +81,10 @@ class Surrogate:
             Several outputs take one pair each, in their structure.
         local_correction: Whether to try correcting each node from the fields around it. That is
             often much more accurate, and makes predictions much slower.
+        times: With these, an output sample is a trajectory: an iterable with a value for each
+            time, or of pairs ``(t, value)`` for a run with its own steps. An input may be one too.
+        varying_mesh: Whether each output lies on a mesh of its own shape, which is then an input
+            too. ``input_space`` may be 0.
         comm: The ranks, if neither side has a mesh. By default ``COMM_WORLD``.
 
     Attributes:
@@ -90,9 +100,12 @@ class Surrogate:
         bcs: Sequence[Any] | Mapping[str, Any] = (),
         bounds: Any = None,
         local_correction: bool = True,
+        times: Sequence[float] | np.ndarray | None = None,
+        varying_mesh: bool = False,
         comm: MPI.Comm | None = None,
     ) -> None:
-        check_spaces(input_space, output_space)
+        self.times = check_sides(input_space, output_space, times, varying_mesh)
+        self.varying_mesh = bool(varying_mesh)
         self.input_space: Any = input_space
         self.output_space: Any = output_space
         self.regressor = AutoRRFF() if regressor is None else regressor
@@ -112,7 +125,7 @@ class Surrogate:
 
     def fit(
         self,
-        inputs: Iterable[Any] | Dataset,
+        inputs: Iterable[Any] | Dataset | None,
         outputs: Iterable[Any] | None = None,
         *,
         groups: Iterable[Any] | None = None,
@@ -122,15 +135,13 @@ class Surrogate:
         Samples that have the same label in ``groups``, such as the steps of one run, are held out
         together. The error figures then hold for a new group.
         """
-        samplers = [
-            Sampler(self.input_space, self._comm, "input"),
-            Sampler(self.output_space, self._comm, "output"),
-        ]
-        U, V = collect(samplers, inputs, outputs)
+        U, V = self._training_sides(inputs, outputs)
         if self._comm.rank == 0:
             hint_at_idle_cores(self._cores)
         with blas_threads(self._cores), showing_steps("Fitting", self._comm):
-            model = fit_model(U, V, self._recipe(), groups, failed_rows(inputs, U.layout))
+            model = fit_model(
+                U, V, self._recipe(), groups, failed_rows(inputs, U.layout, self.times)
+            )
         warn_of_poor_data(model)
         self._adopt(model)
         self.metadata.pop("columns", None)
@@ -145,10 +156,11 @@ class Surrogate:
         fitted, so fit again once the data has about doubled.
         """
         model = self._fitted()
+        self._refuse("update", times=True)
         U, V = (s.block(slice(None)) for s in collect(self._samplers, inputs, outputs))
         if len(U):
             with blas_threads(self._cores):
-                failed = failed_rows(inputs, model.inputs.layout)
+                failed = failed_rows(inputs, model.inputs.layout, None)
                 self._adopt(model.with_samples(U, V, self.regressor, failed))
         return self
 
@@ -171,7 +183,8 @@ class Surrogate:
         inputs: Iterator[Any] | Sequence[fem.Function | Mapping[str, Any] | np.ndarray],
         out: Sequence[Any] | None = None,
         *,
-        space: Spaces | None = None,
+        space: Any = None,
+        t: Any = None,
     ) -> list[Sample]: ...
 
     @overload
@@ -180,65 +193,98 @@ class Surrogate:
         inputs: fem.Function | Callable[[np.ndarray], np.ndarray] | Sequence[float | str] | float,
         out: Any = None,
         *,
-        space: Spaces | None = None,
+        space: Any = None,
+        t: Any = None,
     ) -> Sample: ...
 
     @overload
     def predict(
-        self, inputs: Iterable[Any], out: Any = None, *, space: Spaces | None = None
+        self,
+        inputs: Iterable[Any] | None = None,
+        out: Any = None,
+        *,
+        space: Any = None,
+        t: Any = None,
     ) -> Sample | list[Sample]: ...
 
-    def predict(self, inputs: Any, out: Any = None, *, space: Any = None) -> Any:
+    def predict(
+        self, inputs: Any = None, out: Any = None, *, space: Any = None, t: Any = None
+    ) -> Any:
         """Predict an output from one input, or a list from many.
 
         Args:
             inputs: One input, or an iterable of them.
             out: A Function to write into, or a list of them. It may be in another space.
             space: Interpolate the result into this space. For several outputs, this and ``out``
-                have their structure, and may leave parts out.
+                have their structure, and may leave parts out. With ``varying_mesh``, their mesh
+                gives the shape, and many spaces give many predictions.
+            t: With ``times``: one time, or a list of times, in place of the whole trajectory.
 
         Warns:
             ExtrapolationWarning: If an input is far from the training data.
         """
         model = self._fitted()
-        single = self._samplers[0].is_single(inputs)
+        if t is not None:
+            t = checked_moments(t, self.times if has_history(model.outputs) else None)
+        if shapes := self._shapes():
+            single = shapes.is_single(inputs, out, space)
+            with blas_threads(self._cores):
+                results = list(self._on_shapes(inputs, out, space, not single))
+            return results[0] if single else results
+        single, inputs = self._samplers[0].peeked(inputs)
         if single:
             inputs, out = [inputs], None if out is None else [out]
         if out is not None or space is not None:
             with shared_errors(self._comm):
-                check_targets(model.outputs, inputs, out, space)
-        results: list[Sample] = []
+                check_targets(model.outputs, inputs, out, space, t)
+        results = []
         with blas_threads(self._cores):
             for batch in self._batches(inputs, numbered=not single):
                 for rows in model.rows_of(batch):
-                    results.append(self._recover(rows, out[len(results)] if out else None, space))
+                    target = out[len(results)] if out else None
+                    results.append(self._recover(rows, target, space, t))
         return results[0] if single else results
 
-    def predictions(self, inputs: Iterable[Any]) -> Iterator[Any]:
+    def predictions(self, inputs: Iterable[Any] | None, *, space: Any = None) -> Iterator[Any]:
         """As ``predict`` for many inputs, but one at a time, so that they are never all held."""
         model = self._fitted()
+        if self.varying_mesh:
+            yield from self._on_shapes(inputs, None, space, True)
+            return
+        with shared_errors(self._comm):
+            check_targets(model.outputs, inputs, None, space)
         for batch in self._batches(inputs):
-            yield from map(self._recover, model.rows_of(batch))
+            yield from (self._recover(rows, None, space) for rows in model.rows_of(batch))
 
-    def uncertainty(self, input: Any, confidence: float = 0.9, *, norm: Norm = "L2") -> Uncertainty:
+    def uncertainty(
+        self, input: Any = None, confidence: float = 0.9, *, norm: Norm = "L2", space: Any = None
+    ) -> Uncertainty:
         """Predict, with a pointwise deviation and a conformal bound on the relative error.
 
         The bound holds for the share ``confidence`` of inputs that are drawn as the training
-        inputs were. It is infinite if too few samples were held out to tell.
+        inputs were. It is infinite if too few samples were held out to tell. With
+        ``varying_mesh``, ``space`` gives the shape as for ``predict``.
         """
         model, stds, bounds = self._fitted(), [], []
+        self._refuse("A bound in H1", times=norm == "H1" and has_history(model.outputs))
+        shapes = self._shapes(space)
         with blas_threads(self._cores):
+            if shapes:
+                (input,) = shapes.inputs([Request(input, None, space)], numbered=False)
             (batch,) = self._batches([input], numbered=False)
             for head, predicted in zip(model.heads, batch, strict=True):
                 std, bound = head.uncertainty(predicted, confidence, norm)
                 stds.append(std)
                 bounds.append(bound)
         (rows,), join = model.rows_of(batch), model.outputs.structure.join
-        return Uncertainty(self._recover(rows), self._recover.deviations(stds), join(bounds))
+        prediction, std = self._recover(rows), self._recover.deviations(stds)
+        if shapes:
+            prediction, std = shapes.placed(prediction), shapes.placed(std, in_targets=False)
+        return Uncertainty(prediction, std, join(bounds))
 
     def errors(
         self,
-        inputs: Iterable[Any] | Dataset,
+        inputs: Iterable[Any] | Dataset | None,
         outputs: Iterable[Any] | None = None,
         *,
         norm: Norm = "L2",
@@ -248,6 +294,10 @@ class Surrogate:
         The H1 norm adds the gradient, cell by cell. Numbers take the Euclidean norm in both.
         """
         model = self._fitted()
+        if self.varying_mesh or has_history(model.outputs):
+            with blas_threads(self._cores):
+                found = self._errors_in_turn(pairs(self._samplers, inputs, outputs), norm)
+            return model.outputs.structure.join(np.reshape(found, (-1, len(model.heads))).T)
         U, V = collect(self._samplers, inputs, outputs)
         errors, done = np.empty((len(model.heads), len(V))), 0
         with blas_threads(self._cores):
@@ -256,14 +306,18 @@ class Surrogate:
                 errors[:, rows] = model.errors(batch, V.block(rows), norm)
         return model.outputs.structure.join(errors)
 
-    def propose(self, candidates: Iterable[Any], count: int = 1) -> list[int]:
+    def propose(
+        self, candidates: Iterable[Any] | None, count: int = 1, *, space: Any = None
+    ) -> list[int]:
         """The indices of the candidates that the model is least sure of, the least sure first.
 
         Each is chosen as if those before it were solved, so that they are not all alike. Several
-        outputs take turns to choose.
+        outputs take turns to choose. With ``varying_mesh``, ``space`` gives their shapes.
         """
         model = self._fitted()
         require_number("count", count, whole=True)
+        if shapes := self._shapes(space):
+            candidates = shapes.inputs(shapes.requests(candidates, None, space), numbered=True)
         with blas_threads(self._cores):
             batches = [model.encode(U) for U in row_batches(self._samplers[0], candidates, 64)]
             if count > (total := sum(len(batch[0]) for batch in batches)):
@@ -273,9 +327,10 @@ class Surrogate:
     def jvp(self, input: Any, direction: Any) -> Sample:
         """The derivative of ``predict`` at ``input`` along ``direction``. Categories stay."""
         model = self._fitted()
+        self._refuse_derivatives("jvp")
         u, du = (self._samplers[0].read(value) for value in (input, direction))
         with blas_threads(self._cores):
-            return self._recover(model.jvp(u, du))
+            return self._recover(model.jvp(u, du), change=True)
 
     @overload
     def vjp(
@@ -297,6 +352,7 @@ class Surrogate:
             inner: Both inner products: L2, or the plain dot product of DOF vectors.
         """
         model = self._fitted()
+        self._refuse_derivatives("vjp")
         if inner not in ("L2", "dofs"):
             raise InputError(f"inner must be 'L2' or 'dofs', not {inner!r}.")
         u, weights = self._samplers[0].read(input), self._samplers[1].read_some(weight, "weight")
@@ -313,6 +369,7 @@ class Surrogate:
             sensors: Points, shape ``(n, dim)``, or linear forms on the output space. For numbers,
                 their indices. Several outputs take them in their structure, and may be left out.
         """
+        self._refuse("observe", times=True, varying_mesh=True)
         return observer(self._fitted(), sensors)
 
     def basis(self, rank: int = 100) -> Any:
@@ -321,6 +378,7 @@ class Surrogate:
         Several outputs give one basis each, and numbers give ``None``.
         """
         model = self._fitted()
+        self._refuse("basis", times=True)
         require_number("rank", rank, whole=True)
         if rank not in self._bases:
             self._bases = {rank: [_basis(head, rank) for head in model.heads]}
@@ -394,7 +452,14 @@ class Surrogate:
         if self._model is None:
             if self.bcs:
                 raise InputError("DirichletBCs cannot be pickled. Fit first, or leave out bcs.")
-            spaces = Dataset(self.input_space, self.output_space, [], [], comm=self._comm)
+            spaces = Dataset(
+                self.input_space,
+                self.output_space,
+                [],
+                [],
+                varying_mesh=self.varying_mesh,
+                comm=self._comm,
+            )
             return state | {"file": file_bytes(spaces.save, self._comm, "Surrogate")}
         # The cores are pickled themselves, since another library's regressor has no file format.
         return state | {
@@ -420,14 +485,23 @@ class Surrogate:
         return Recipe(self.regressor, self.local_correction, bcs, bounds)
 
     def _options(self) -> dict[str, Any]:
-        return {"local_correction": self.local_correction, "bounds": self.bounds}
+        return {
+            "local_correction": self.local_correction,
+            "bounds": self.bounds,
+            "times": None if self.times is None else self.times.tolist(),
+            "varying_mesh": self.varying_mesh,
+        }
 
     def _stored(self) -> StoredModel:
         return StoredModel(self._fitted(), self.regressor, self._options(), self.metadata)
 
     def _restore(self, stored: StoredModel) -> None:
         model = stored.model
-        spaces = model.inputs.layout.space, model.outputs.space
+        inputs = model.inputs.layout
+        spaces = (
+            (inputs.plain if isinstance(inputs, ShapedLayout) else inputs).space,
+            model.outputs.space,
+        )
         Surrogate.__init__(
             self, *spaces, stored.regressor, comm=model.outputs.comm, **stored.options
         )
@@ -436,11 +510,8 @@ class Surrogate:
 
     def _adopt(self, model: FittedModel) -> None:
         if self._model is None or self._model.outputs is not model.outputs:
-            self._samplers = [
-                Sampler(self.input_space, self._comm, "input", model.inputs.layout),
-                Sampler(self.output_space, self._comm, "output", model.outputs),
-            ]
-            self._recover = Recovery(model.outputs)
+            self._samplers = self._new_samplers((model.inputs.layout, model.outputs))
+            self._recover = Recovery(model.outputs, self._recipe().bounds)
             self._adjoint = Adjoint(as_parts(model.inputs.layout), model.outputs)
         self._model = model
         self._bases = {}
@@ -450,12 +521,71 @@ class Surrogate:
             raise NotFittedError("This Surrogate is not fitted. Call fit first, or Surrogate.load.")
         return self._model
 
+    def _new_samplers(self, layouts: tuple[Any, Any] = (None, None)) -> tuple[Sampler, Sampler]:
+        spaces = self.input_space, self.output_space
+        return samplers_for(*spaces, self._comm, self.times, self.varying_mesh, layouts)
+
+    def _training_sides(self, inputs: Any, outputs: Any) -> tuple[SampleSet, SampleSet]:
+        samplers = self._new_samplers()
+        if self.times is None:
+            U, V = collect(samplers, inputs, outputs)
+            if self.varying_mesh:
+                U.layout.learn_moves(U.rows)
+            return U, V
+        max_rank = getattr(self.regressor, "max_rank", None) or AutoRRFF().max_rank
+        conditions: tuple[list, list] = [[]] * len(parts_of(self.input_space)), self._recipe().bcs
+        reducing = [ReducingCollector(*x, max_rank) for x in zip(samplers, conditions, strict=True)]
+        U, V = collect(samplers, inputs, outputs, reducing)
+        if len(U):
+            require_history(U.layout, V.layout)
+        return U, V
+
+    def _shapes(self, space: Any = None) -> OwnShapes | None:
+        """A new one for each call, since it keeps that call's current shape."""
+        if isinstance(self._samplers[0], ShapedSampler):
+            return OwnShapes(self._samplers[0], self._fitted().outputs)
+        if space is not None:
+            raise InputError("Here space gives a shape, so it needs a model with varying_mesh.")
+        return None
+
+    def _on_shapes(self, inputs: Any, out: Any, space: Any, numbered: bool) -> Iterator[Any]:
+        shapes = self._shapes()
+        assert shapes is not None
+        carried = shapes.inputs(shapes.requests(inputs, out, space), numbered)
+        for batch in self._batches(carried if numbered else list(carried), numbered):
+            yield shapes.placed(self._recover(next(self._fitted().rows_of(batch))))
+
+    def _errors_in_turn(self, samples: Iterable[tuple], norm: str) -> list[list[float]]:
+        """Where a true output is more than a vector of the model: a run, or on its own mesh."""
+        model, doubts = self._fitted(), Doubts()
+        if norm not in ("L2", "H1"):
+            raise InputError(f"norm must be 'L2' or 'H1', not {norm!r}.")
+        if shapes := self._shapes():
+            readers = self._samplers[1].readers
+            return [
+                shapes.errors(self._recover(next(model.rows_of(batch))), readers, norm)
+                for batch in self._batches(shapes.inputs_of_pairs(samples))
+            ]
+        errors = trajectory_errors(model, self._samplers[0], self._recover, samples, norm, doubts)
+        doubts.warn(numbered=True)
+        return errors
+
+    def _refuse(self, method: str, *, times: bool = False, varying_mesh: bool = False) -> None:
+        if times and self.times is not None:
+            raise InputError(f"{method} does not work with times.")
+        if varying_mesh and self.varying_mesh:
+            raise InputError(f"{method} does not work with varying_mesh.")
+
+    def _refuse_derivatives(self, method: str) -> None:
+        self._refuse(method, varying_mesh=True)
+        self._refuse(f"{method} of a model with bounds", times=self.bounds is not None)
+
     def _batches(self, inputs: Any, numbered: bool = True) -> Iterator[list[Predicted]]:
         """Each part's predictions, a batch at a time."""
         model = self._fitted()
         longest = max(model.inputs.size, model.outputs.size)
-        size = min(max((1 << 21) * self._comm.size // longest, 1), 128)
-        doubts = Doubts()
+        size = min(max((1 << 21) * self._comm.size // longest, 1), 1 if self.varying_mesh else 128)
+        doubts = Doubts("The shape or the input" if self.varying_mesh else "The input")
         for U in row_batches(self._samplers[0], inputs, size, numbered):
             doubts.add(batch := model.predict(U))
             yield batch

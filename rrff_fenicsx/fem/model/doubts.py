@@ -31,7 +31,8 @@ def warn_of_poor_data(model: FittedModel) -> None:
 class Doubts:
     """Gathers the doubtful inputs of many batches, so that one call warns once."""
 
-    def __init__(self) -> None:
+    def __init__(self, subject: str = "The input") -> None:
+        self._subject = subject
         self._novel: list[int] = []
         self._near_failures: list[int] = []
         self._count = 0
@@ -53,7 +54,7 @@ class Doubts:
             if samples:
                 which = f"{len(set(samples))} of {self._count} inputs, first sample {min(samples)},"
                 warnings.warn(
-                    f"{which + ' are' if numbered else 'The input is'} {where}. Neither the "
+                    f"{which + ' are' if numbered else self._subject + ' is'} {where}. Neither the "
                     "prediction nor its error bound can be trusted there.",
                     ExtrapolationWarning,
                     stacklevel=4,

@@ -15,6 +15,7 @@ import numpy as np
 
 from rrff_fenicsx.fem.model.learned import Learned
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure
+from rrff_fenicsx.fem.time.layouts import ReducedHistory
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
 from rrff_fenicsx.regression.pipeline.update import calibrated, with_samples
@@ -59,7 +60,8 @@ class Head:
         estimate = self.pipeline.uncertainty(
             predicted.coordinates, predicted.values, confidence, norm
         )
-        return self.side.unpack(estimate.std)[0], float(estimate.bounds[0])
+        lost = self.side.layout.loss if isinstance(self.side.layout, ReducedHistory) else 0
+        return self.side.unpack(estimate.std)[0], float(np.hypot(estimate.bounds[0], lost))
 
 
 @dataclass(frozen=True)

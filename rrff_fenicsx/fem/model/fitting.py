@@ -15,6 +15,7 @@ from rrff_fenicsx.fem.spaces.constraints import constrained
 from rrff_fenicsx.fem.spaces.elements import is_nodal
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, Structure, as_parts, parts_of
+from rrff_fenicsx.fem.time.layouts import History, ReducedHistory
 from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.regression.pipeline.fit import fit_pipeline
 from rrff_fenicsx.regression.reduction.output_scale import checked_bounds
@@ -69,18 +70,22 @@ def fit_model(
         parts = zip(inputs.parts(), titles, strict=True)
         categories = [find_categories(part.layout, part.rows, title) for part, title in parts]
     seen, heads = Learned(inputs.layout, "input", categories), []
+    timed = any(isinstance(part, History) for part in seen.parts)
     for part, bcs, bounds in zip(outputs.parts(), recipe.bcs, recipe.bounds, strict=True):
         side = Learned(part.layout, "output")
+        imposed = [] if isinstance(part.layout, History) else bcs  # Its steps have had them.
         pipeline = fit_pipeline(
             seen.packed(inputs.rows),
-            side.packed(constrained(part.rows, part.layout, bcs)),
+            side.packed(constrained(part.rows, part.layout, imposed)),
             (seen, side),
             recipe.regressor,
-            recipe.local_correction and isinstance(part.layout, SpaceLayout),
+            recipe.local_correction and isinstance(part.layout, SpaceLayout) and not timed,
             groups=groups,
-            bounds=bounds,
+            bounds=None if isinstance(part.layout, History) else bounds,
             failed=seen.pack_known(failed),
         )
         pipeline.core.choices["boundary_conditions"] = len(bcs)
+        if isinstance(part.layout, ReducedHistory):
+            pipeline.core.choices |= part.layout.summary()
         heads.append(Head(pipeline, side))
     return FittedModel(seen, as_parts(outputs.layout), heads)

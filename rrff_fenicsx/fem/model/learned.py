@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout
+from rrff_fenicsx.fem.spaces.layout import Layout
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout, code_of
 from rrff_fenicsx.fem.spaces.parts import Joined, as_parts
 from rrff_fenicsx.regression.local.cloud import Cloud
@@ -33,7 +33,7 @@ class Numbers:
         self._layout, self._shared, self._title = layout, shared, title
         self.categories = categories or [[] for _ in range(layout.size)]
         widths = [len(labels) or 1 for labels in self.categories]
-        self._sources = np.repeat(np.arange(layout.size), widths)
+        self._sources = np.repeat(np.arange(layout.size), np.array(widths, int))
         self._codes = np.array([c for ls in self.categories for c in [*map(code_of, ls)] or [0]])
         self._numeric = self._codes == 0
         self._holds = shared or layout.comm.rank == 0
@@ -157,7 +157,7 @@ class Learned(Joined):
         return self._each(rows, self.slices, Numbers.unpack)
 
     def packed(self, snapshots: Snapshots) -> Snapshots:
-        fields = all(isinstance(part, SpaceLayout) for part in self.parts)
+        fields = not any(isinstance(part, Numbers) for part in self.parts)
         return snapshots if fields else _Packed(snapshots, self)
 
     def pack_known(self, rows: np.ndarray) -> np.ndarray | None:

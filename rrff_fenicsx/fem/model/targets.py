@@ -11,16 +11,19 @@ from dolfinx import fem
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout
+from rrff_fenicsx.fem.time.layouts import History, ReducedHistory, Trajectory, step_of
 from rrff_fenicsx.fem.transfer.sampler import Transfers, same_space
 
 
-def check_targets(outputs: PartsLayout, inputs: Any, out: Any, space: Any) -> None:
+def check_targets(
+    outputs: PartsLayout, inputs: Any, out: Any, space: Any, t: np.ndarray | None = None
+) -> None:
     """``out`` is ``None``, or has one item for each of the inputs. Not collective."""
     spaces = outputs.structure.split(space, "space", optional=True)
     for wanted, layout in zip(spaces, outputs.parts, strict=True):
         if wanted is not None and not isinstance(wanted, fem.FunctionSpace):
             raise InputError(f"space must be a FunctionSpace, not {type(wanted).__name__}.")
-        if wanted is not None and not isinstance(layout, SpaceLayout):
+        if wanted is not None and not isinstance(step_of(layout), SpaceLayout):
             raise InputError("space applies to fields, not to numbers.")
     if out is None:
         return
@@ -32,7 +35,9 @@ def check_targets(outputs: PartsLayout, inputs: Any, out: Any, space: Any) -> No
         for f, wanted, layout in zip(functions, spaces, outputs.parts, strict=True):
             if f is None:
                 continue
-            if not isinstance(layout, SpaceLayout):
+            if isinstance(layout, History) and (t is None or t.ndim):
+                raise InputError("out holds one step of a trajectory. Say which with t=.")
+            if not isinstance(step_of(layout), SpaceLayout):
                 raise InputError("out applies to fields, not to numbers.")
             if not isinstance(f, fem.Function):
                 raise misuse
@@ -47,29 +52,55 @@ def check_targets(outputs: PartsLayout, inputs: Any, out: Any, space: Any) -> No
 class Recovery:
     """The recovery map: from each part's values to a sample. Collective."""
 
-    def __init__(self, outputs: PartsLayout) -> None:
-        self._outputs, self._transfers = outputs, Transfers()
+    def __init__(self, outputs: PartsLayout, bounds: Sequence[tuple[float, float] | None]) -> None:
+        self._outputs, self._bounds, self._transfers = outputs, bounds, Transfers()
 
-    def __call__(self, rows: Sequence[np.ndarray], out: Any = None, space: Any = None) -> Any:
+    def steps(
+        self, part: int, row: np.ndarray, times: np.ndarray | None = None, change: bool = False
+    ) -> np.ndarray:
+        """Of a history. Its pipeline sees no values, so its bounds are imposed here."""
+        steps, bounds = (
+            self._outputs.parts[part].steps(row, times, change=change),
+            self._bounds[part],
+        )
+        return steps if bounds is None else steps.clip(*bounds, out=steps)
+
+    def __call__(
+        self,
+        rows: Sequence[np.ndarray],
+        out: Any = None,
+        space: Any = None,
+        t: np.ndarray | None = None,
+        *,
+        change: bool = False,
+    ) -> Any:
+        """Histories are given at ``t``, one time or many. A ``change`` is a derivative."""
         structure, results = self._outputs.structure, []
         functions = structure.split(out, "out", optional=True)
         spaces = structure.split(space, "space", optional=True)
         parts = zip(structure.names, self._outputs.parts, rows, functions, spaces, strict=True)
-        for name, layout, row, function, wanted in parts:
-            results.append(self._part(layout, row, function, wanted))
-            if structure.kind == "dict" and function is None and isinstance(layout, SpaceLayout):
-                results[-1].name = name
+        for i, (name, layout, row, function, wanted) in enumerate(parts):
+            timed = isinstance(layout, ReducedHistory)
+            times = None if t is None else np.atleast_1d(t)
+            steps = self.steps(i, row, times, change) if timed else [row]
+            values = [self._part(step_of(layout), step, function, wanted) for step in steps]
+            if structure.kind == "dict" and function is None:
+                _name(values, name)
+            many = timed and (t is None or t.ndim)
+            results.append(
+                _history(values, layout.times if t is None else t) if many else values[0]
+            )
         return structure.join(results)
 
     def deviations(self, rows: Sequence[np.ndarray]) -> Any:
         """A sample of values that each belong to one node, as standard deviations do."""
         structure, results = self._outputs.structure, []
         for name, layout, row in zip(structure.names, self._outputs.parts, rows, strict=True):
-            if isinstance(layout, SpaceLayout):
-                results.append(layout.pointwise.function(row))
-                results[-1].name = "std" if structure.kind == "single" else f"std_{name}"
-            else:
-                results.append(np.array(row))
+            timed, step = isinstance(layout, ReducedHistory), step_of(layout)
+            make = step.pointwise.function if isinstance(step, SpaceLayout) else np.array
+            values = [*map(make, layout.deviations(row) if timed else [row])]
+            _name(values, "std" if structure.kind == "single" else f"std_{name}")
+            results.append(_history(values, layout.times) if timed else values[0])
         return structure.join(results)
 
     def _part(self, layout: Any, row: np.ndarray, out: Any, space: Any) -> Any:
@@ -79,3 +110,13 @@ class Recovery:
         if same_space(space, layout.space):
             return layout.function(row, out)
         return self._transfers(layout.function(row), space, out)
+
+
+def _name(values: list[Any], name: str) -> None:
+    for value in values:
+        if isinstance(value, fem.Function):
+            value.name = name
+
+
+def _history(steps: list[Any], times: np.ndarray) -> Any:
+    return Trajectory(steps, times) if isinstance(steps[0], fem.Function) else np.array(steps)

@@ -162,7 +162,7 @@ class SpaceLayout:
 Layout = SpaceLayout | ParameterLayout | PartsLayout
 
 
-def check_spaces(input_space: Any, output_space: Any) -> None:
+def check_spaces(input_space: Any, output_space: Any, varying_mesh: bool = False) -> None:
     """Raise unless these can be the two sides of a model or a dataset."""
     for role, side in (("output", output_space), ("input", input_space)):
         structure = Structure.of(side)
@@ -171,7 +171,8 @@ def check_spaces(input_space: Any, output_space: Any) -> None:
         if structure.kind == "dict" and not all(isinstance(n, str) for n in structure.names):
             raise InputError(f"The {role} parts' names must be strings, unlike {list(side)}.")
         for title, part in zip(structure.titles(f"{role} space"), parts_of(side), strict=True):
-            _check_part(part, title)
+            if not (varying_mesh and role == "input" and isinstance(part, int) and part == 0):
+                _check_part(part, title)
     comm = side_comm(input_space, output_space)
     for part in [*parts_of(input_space), *parts_of(output_space)]:
         if isinstance(part, fem.FunctionSpace) and not same_ranks(part.mesh.comm, comm):

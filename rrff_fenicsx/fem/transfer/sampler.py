@@ -23,6 +23,10 @@ from rrff_fenicsx.parallel.collective import require_same, shared_errors
 from rrff_fenicsx.regression.arrays.checks import as_numbers
 
 _CACHED_TRANSFERS = 8
+_OWN_SHAPES = (
+    " If each sample has its own shape, make the Surrogate or Dataset with varying_mesh=True, or "
+    "give a Problem the attribute varying_mesh = True."
+)
 
 
 class Transfers:
@@ -73,7 +77,7 @@ class Sampler:
         self.structure = Structure.of(space)
         self._titles = self.structure.titles(role)
         known = [None] * len(self._titles) if layout is None else as_parts(layout).parts
-        self.readers = [
+        self.readers: list[Any] = [
             FieldReader(part, role, own)
             if isinstance(part, fem.FunctionSpace)
             else NumberReader(own or ParameterLayout(part, comm), role)
@@ -113,6 +117,10 @@ class Sampler:
             and len(value) == len(self.readers)
             and self.readers[0].is_single(value[0])
         )
+
+    def peeked(self, value: Any) -> tuple[bool, Any]:
+        """``is_single``, and ``value`` with nothing taken from it."""
+        return self.is_single(value), value
 
     def read(
         self, value: Any, index: int | None = None, row: np.ndarray | None = None
@@ -246,7 +254,10 @@ class FieldReader:
                 return interpolate_callable(value, self._space, self._blanks)
             return value if own else self._transfers(value, self._space)
         except InputError as error:
-            raise InputError(f"{name} does not fit the {self._role} space. {error}") from None
+            advice = _OWN_SHAPES if "lie outside" in str(error) else ""
+            raise InputError(
+                f"{name} does not fit the {self._role} space. {error}{advice}"
+            ) from None
 
 
 def _is_many(value: Any) -> bool:

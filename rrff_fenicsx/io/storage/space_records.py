@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from itertools import zip_longest
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -13,21 +14,26 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import native
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
 from rrff_fenicsx.fem.meshes.placement import Placement
+from rrff_fenicsx.fem.shapes.side import ShapedLayout, meshes_of
 from rrff_fenicsx.fem.spaces.elements import build_element, describe_element, element_name
 from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout, check_spaces
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, as_parts, side_comm
+from rrff_fenicsx.fem.time.layouts import History, step_of
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.storage.container import (
     PathLike,
     Writer,
     damage_reported,
     read_array,
+    read_rows,
     reading,
     write_array,
 )
+from rrff_fenicsx.io.storage.history_records import attach_history, describe_history, write_history
 from rrff_fenicsx.io.storage.mesh_records import placement_before_move, read_mesh, write_mesh
 from rrff_fenicsx.parallel.collective import shared_errors
 
@@ -42,7 +48,7 @@ class Attached(NamedTuple):
         parts: The columns of each part, as if it were alone in the file.
     """
 
-    layout: Layout
+    layout: Any
     columns: np.ndarray
     parts: list[np.ndarray]
 
@@ -53,31 +59,44 @@ def write_spaces(writer: Writer, layouts: tuple[Layout, Layout]) -> None:
     for side, layout in zip(SIDES, map(as_parts, layouts), strict=True):
         structure = layout.structure
         if structure.kind != "single":
-            record = {"parts": structure.names, "kind": structure.kind}
+            record: dict[str, Any] = {"parts": structure.names, "kind": structure.kind}
+            if isinstance(layout, ShapedLayout):
+                record["without_shape"] = {"parts": layout.given.names, "kind": layout.given.kind}
+                writer.write_rows("shape_moves", layout.moves, layout.parts[-1])
             _write_record(writer, f"{side}_space", record, [])
         for group, part in zip(_groups(side, structure), layout.parts, strict=True):
-            _write_part(writer, group, part, meshes)
+            _write_part(writer, group, step_of(part), meshes)
+            if isinstance(part, History):
+                write_history(writer, group, part)
 
 
 def read_spaces(
     path: PathLike, kind: str, spaces: tuple[Any, Any], comm: MPI.Comm | None
 ) -> tuple[Attached, Attached]:
     """Attach to the given spaces, and rebuild those that are ``None``. Collective."""
-    comm, meshes, sides = side_comm(*spaces, default=comm), dict[int, Mesh](), []
-    for side, given in zip(SIDES, spaces, strict=True):
-        with reading(path, kind, comm) as file:
-            structure = read_structure(file, side)
+    comm, meshes = side_comm(*spaces, default=comm), dict[int, Mesh]()
+    with reading(path, kind, comm) as file:
+        plain = _without_shape(file, "input")
+        structures, wanted = [read_structure(file, side) for side in SIDES], []
+        for side, structure, given in zip(SIDES, structures, spaces, strict=True):
             records = [_read_record(file[group]) for group in _groups(side, structure)]
-            parts = structure.split(given, f"For {path}, the {side} space", optional=True)
-        sides.append(
-            structure.join(
-                _rebuild(path, kind, record, meshes, comm) if part is None else part
-                for part, record in zip(parts, records, strict=True)
-            )
+            own = _without_shape(file, side) or structure
+            parts = own.split(given, f"For {path}, the {side} space", optional=True)
+            wanted.append(list(zip_longest(parts, records)))
+        # With a varying mesh, the parts that shared it must share it again.
+        for part, record in wanted[0] + wanted[1] if plain else ():
+            for mesh in meshes_of([part]) if "mesh" in record else ():
+                if native(meshes.setdefault(record["mesh"], mesh)) is not native(mesh):
+                    raise InputError(f"Spaces that share a mesh in {path} must share one here.")
+    U, V = (
+        structure.join(
+            _rebuild(path, kind, record, meshes, comm) if part is None else part
+            for part, record in parts
         )
-    U, V = sides
+        for structure, parts in zip(structures, wanted, strict=True)
+    )
     with shared_errors(comm):
-        check_spaces(U, V)
+        check_spaces(U, V, plain is not None)
     comm = side_comm(U, V, default=comm)
     with open_hdf5(path) as file:
         return attach(file, "input", U, comm), attach(file, "output", V, comm)
@@ -96,8 +115,9 @@ def attach(file: h5py.File, side: str, space: Any, comm: MPI.Comm) -> Attached:
         structure = read_structure(file, side)
         groups = [file[group] for group in _groups(side, structure)]
         spaces = structure.split(space, f"For {file.filename}, the {side} space")
+        plain = _without_shape(file, side)
     parts = [
-        _attach_part(group, title, part, comm)
+        _with_history(group, _attach_part(group, title, part, comm))
         for group, title, part in zip(
             groups, structure.titles(f"{side} space"), spaces, strict=True
         )
@@ -106,13 +126,33 @@ def attach(file: h5py.File, side: str, space: Any, comm: MPI.Comm) -> Attached:
         return parts[0]
     layout = PartsLayout(structure, [part.layout for part in parts], comm)
     columns = [part.columns for part in parts]
+    if plain is not None:
+        layout = ShapedLayout(plain, layout.parts, comm)
+        with shared_errors(comm), damage_reported(file.filename):
+            moves = read_rows(file["shape_moves"], slice(None), columns[-1])
+        if len(moves):
+            layout.adopt_moves(moves)
     return Attached(layout, layout.join_columns(columns), columns)
 
 
 def describe_space(file: h5py.File, side: str) -> Any:
     """A few words for each part."""
     structure = read_structure(file, side)
-    return structure.join(_describe_part(file[group]) for group in _groups(side, structure))
+    parts = [_describe_part(file[g]) + describe_history(file[g]) for g in _groups(side, structure)]
+    if (plain := _without_shape(file, side)) is not None:
+        return dict(zip([*plain.titles("input"), "shape"], parts, strict=True))
+    return structure.join(parts)
+
+
+def _without_shape(file: h5py.File, side: str) -> Structure | None:
+    """If the side's last part is the shape, the structure of the others."""
+    record = json.loads(file[f"{side}_space"].attrs["record"]).get("without_shape")
+    return record and Structure(record["kind"], tuple(record["parts"]))
+
+
+def _with_history(group: h5py.Group, step: Attached) -> Attached:
+    layout, columns = attach_history(group, step.layout, step.columns)
+    return Attached(layout, columns, [columns])
 
 
 def _groups(side: str, structure: Structure) -> list[str]:

@@ -1,0 +1,100 @@
+"""Moves the nodes of a plane mesh onto the domain of another. Nothing here communicates."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
+from rrff_fenicsx.fem.shapes.cells import CellMaps
+from rrff_fenicsx.fem.shapes.outline import Loop, boundary_loops, paired_loops
+
+_STAGES = (4, 16)
+_SLIDES = 20
+
+
+class Morph:
+    """Puts boundary nodes on the other mesh's boundary, and lets the rest follow harmonically."""
+
+    def __init__(self, reference: MeshArrays) -> None:
+        self._cells, self._points = reference.cells, reference.points.astype(float)
+        self._maps = CellMaps(reference.cell_type, reference.degree, reference.variant)
+        self._sizes = self._maps.determinants(self._points, self._cells)
+        self._loops = boundary_loops(reference)
+        self._edge = np.concatenate([loop.nodes for loop in self._loops])
+        self._inner = np.setdiff1d(np.arange(len(self._points)), self._edge)
+
+    def __call__(self, sample: MeshArrays, family: np.ndarray | None = None) -> np.ndarray:
+        """The nodes' new positions. The caller checks them for inverted cells.
+
+        Args:
+            sample: The other mesh.
+            family: Mean positions and then their modes of variation, ``(1 + modes, nodes, 2)``,
+                of a model whose training nodes were moved by the user's own rule. Its fields
+                belong to that rule, so the nodes must follow it as far as they can.
+        """
+        loops = paired_loops(self._loops, boundary_loops(sample))
+        pairs = zip(self._loops, loops, strict=True)
+        targets = np.vstack([own.partners(other) for own, other in pairs])
+        if family is not None:
+            start, nearest = self._nearest_member(family, loops, targets)
+            if self._is_sound(start) and self._is_sound(points := self._extend(start, nearest)):
+                return points
+        return self._extend(self._points, targets)
+
+    def reproduces(self, moved: MeshArrays) -> bool:
+        """Whether a mesh of the same cells has its nodes about where morphing would put them."""
+        change = np.linalg.norm(moved.points - self._points)
+        return bool(np.linalg.norm(self(moved) - moved.points) <= 0.02 * change)
+
+    def _extend(self, start: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        """In stages, each stiffening the cells that have shrunk. One stage often inverts some."""
+        edge, inner = self._edge, self._inner
+        for stages in _STAGES:
+            points, step = start.copy(), (targets - start[edge]) / stages
+            for _ in range(stages if len(inner) else 0):
+                if (stretch := self._stretch(points)).min() <= 0:
+                    break
+                K = self._maps.laplacian(points, self._cells, 1 / stretch.mean(axis=1))[inner]
+                factors = splu(K[:, inner].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+                points[inner] -= factors.solve(K[:, edge] @ step)
+                points[edge] += step
+            points[edge] = targets
+            if self._is_sound(points):
+                break
+        return points
+
+    def _nearest_member(
+        self, family: np.ndarray, loops: list[Loop], targets: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The member whose boundary is nearest the loops, and where that boundary should be."""
+        mean, modes = family[0, self._edge], family[1:, self._edge]
+        counts = [len(loop.nodes) for loop in self._loops]
+        pinned = np.concatenate([np.isin(np.arange(len(o.nodes)), o.corners) for o in self._loops])
+        spacing = np.median(np.linalg.norm(np.diff(targets, axis=0), axis=1))
+
+        def offsets(points: np.ndarray) -> list[np.ndarray]:
+            pieces = zip(loops, np.split(points, np.cumsum(counts)[:-1]), strict=True)
+            found = [loop.offsets(piece) for loop, piece in pieces]
+            return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+        # The first round holds all nodes to their partners. Later ones let them slide.
+        held, normals, levels = np.ones(len(mean), bool), np.zeros_like(mean), np.zeros(len(mean))
+        for _ in range(_SLIDES):
+            across = np.einsum("knd,nd->kn", modes, normals) * ~pinned
+            A = np.hstack([across, modes[:, held].reshape(len(modes), 2 * held.sum())])
+            b = np.concatenate([levels, (targets - mean)[held].ravel()])
+            weights = np.linalg.solve(A @ A.T + (0.01 * spacing) ** 2 * np.eye(len(A)), A @ b)
+            points = mean + np.tensordot(weights, modes, 1)
+            normals, distances, sags = offsets(points)
+            held, levels = pinned, np.sum((points - mean) * normals, axis=1) - distances
+        # What the straight sides of the other mesh explain is no difference of shape.
+        points -= (distances - distances.clip(-2 * sags, 2 * sags))[:, None] * normals
+        points[pinned] = targets[pinned]
+        return family[0] + np.tensordot(weights, family[1:], 1), points
+
+    def _stretch(self, points: np.ndarray) -> np.ndarray:
+        return self._maps.determinants(points, self._cells) / self._sizes
+
+    def _is_sound(self, points: np.ndarray) -> bool:
+        return bool(self._stretch(points).min() > 0)

@@ -1,0 +1,1 @@
+"""Samples that are histories: one value for each of a list of times."""
