@@ -32,7 +32,7 @@ Points = Source | np.ndarray | None
 
 
 def read_dataset(
-    inputs: SideFiles,
+    inputs: SideFiles | None,
     outputs: SideFiles | None = None,
     *,
     parameters: bool = False,
@@ -57,7 +57,8 @@ def read_dataset(
     Args:
         inputs: ``FILE`` or ``FILE:KEY``, where the key names an array, a function or columns. In
             place of the file may stand a folder, a pattern, or ``TABLE:COLUMN`` of file names. A
-            list gives one file a sample in its order, and a dict gives named parts.
+            list gives one file a sample in its order, and a dict gives named parts. None if the
+            shape is the only input.
         outputs: The same. By default they are in the inputs' file.
         parameters: The inputs are rows of numbers. Of several parts, those without points are.
         points: Where the values are: ``FILE[:KEY]``, ``FILE:X,Y``, an array, or ``"grid"`` for a
@@ -94,10 +95,10 @@ def read_dataset(
         header=header,
         tensors=tensors,
     )
-    sides: dict[Role, SideFiles] = {
-        "inputs": inputs,
-        "outputs": inputs if outputs is None else outputs,
-    }
+    if inputs is None and not (varying_mesh and outputs):
+        raise InputError("Name the inputs. Only with varying_mesh and outputs may they be None.")
+    given: dict[Role, Any] = {"inputs": inputs, "outputs": inputs if outputs is None else outputs}
+    sides = {role: files for role, files in given.items() if files is not None}
     with advice_as_arguments():
         return SampleFiles(sides, options, MPI.COMM_WORLD if comm is None else comm).dataset()
 
@@ -122,10 +123,11 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class Expected:
-    """What a model takes on one side: its spaces, and the headings of its numbers by part."""
+    """What a model takes on one side: its spaces, its headings by part, and its times."""
 
     spaces: Any
     headings: Mapping[str, list[str]] = field(default_factory=dict)
+    times: np.ndarray | None = None
 
 
 class Side:
@@ -153,6 +155,9 @@ class SampleFiles:
         comm: Communicator of the meshes.
         expected: What a model takes. Without it, the files and options decide.
         others: Further sources of the call, whose columns are no samples.
+
+    Like a ``Dataset`` it has ``inputs``, ``outputs``, their spaces, ``times`` and ``varying_mesh``,
+    but each pass over a side reads the files again.
     """
 
     def __init__(
@@ -172,6 +177,7 @@ class SampleFiles:
             text=TextOptions(options.decimal, options.header),
             tensors=options.tensors,
             times=options.times,
+            varying_mesh=options.varying_mesh,
             notes=self._notes,
         )
         self._parts: dict[Role, list[Part]] = {}
@@ -197,8 +203,19 @@ class SampleFiles:
             role: Side(self._structures[role], {part.name: self._open(part) for part in side})
             for role, side in self._parts.items()
         }
+        opened = [part for side in self.sides.values() for part in side.parts.values()]
+        self.times = next((part.times for part in opened[::-1] if part.times is not None), None)
+        if options.times is not None and self.times is None and "outputs" in sides:
+            raise InputError("No source has steps, or an axis as long as the times. Check --times.")
+        self.inputs, self.outputs = self.sides.get("inputs"), self.sides.get("outputs")
+        self.input_space = 0 if self.inputs is None else self.inputs.space
+        self.output_space = None if self.outputs is None else self.outputs.space
+        self.varying_mesh = options.varying_mesh
         for note in comm.bcast(list(dict.fromkeys(self._notes))):
             warnings.warn(note, stacklevel=3)
+
+    def __len__(self) -> int:
+        return max(map(len, self.sides.values()), default=0)
 
     @property
     def paths(self) -> list[os.PathLike[str]]:
@@ -247,8 +264,15 @@ class SampleFiles:
     def dataset(self) -> Dataset:
         """All samples, in the spaces of the first."""
         self.require_equal_counts()
-        inputs, outputs = self.sides["inputs"], self.sides["outputs"]
-        dataset = Dataset(inputs.space, outputs.space, inputs, outputs, comm=self._spaces.comm)
+        dataset = Dataset(
+            self.input_space,
+            self.output_space,
+            self.inputs,
+            self.outputs or [],
+            times=self.times,
+            varying_mesh=self.varying_mesh,
+            comm=self._spaces.comm,
+        )
         dataset.metadata = {"columns": self.columns(), "read": self.summary()}
         return dataset
 
@@ -285,9 +309,19 @@ class SampleFiles:
         parts = []
         for name, source in zip(map(str, names), sources, strict=True):
             rest = [s for s in everything if isinstance(s, str | os.PathLike) and s is not source]
-            headings = self._expected[role].headings.get(name) if role in self._expected else None
-            options = replace(self._base, role=role, others=rest, headings=headings)
-            parts.append(Part(name, list_files(source, options), options, points))
+            expected = self._expected.get(role, Expected(None))
+            times = expected.times if self._options.times is None else self._options.times
+            options = replace(
+                self._base,
+                role=role,
+                others=rest,
+                headings=expected.headings.get(name),
+                times=times,
+            )
+            part = Part(name, list_files(source, options), options, points)
+            if role == "inputs" and "outputs" in sides and not (part.is_array or part.files.order):
+                part.options = replace(options, times=None)  # Its steps are the inputs of the runs.
+            parts.append(part)
         return parts
 
     def _tell_numbers_from_fields(self) -> None:
@@ -298,10 +332,16 @@ class SampleFiles:
             for role, side in self._parts.items():
                 for part, space in zip(side, parts_of(self._expected[role].spaces), strict=True):
                     part.is_numbers = isinstance(space, int)
-            if options.parameters and not any(part.is_numbers for part in self._parts["inputs"]):
+            if options.parameters and not any(
+                part.is_numbers for part in self._parts.get("inputs", [])
+            ):
                 raise InputError("The model's inputs are fields, so --parameters does not apply.")
         placed = options.mesh is not None or any(part.points is not None for part in parts)
-        if placed and not any(part.is_array and not part.is_numbers for part in parts):
+        if (
+            placed
+            and not options.varying_mesh
+            and not any(part.is_array and not part.is_numbers for part in parts)
+        ):
             self._notes.append(
                 "No source is an array of fields, so --mesh and --points are not used."
             )
@@ -315,7 +355,6 @@ class SampleFiles:
             self._spaces,
             points=part.points,
             mesh=self._options.mesh,
-            varying_mesh=self._options.varying_mesh,
         )
 
 

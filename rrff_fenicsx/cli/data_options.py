@@ -125,11 +125,11 @@ class Data:
         model: Surrogate | None = None,
         *,
         output: Path | None = None,
-        groups: str | None = None,
+        further: str | None = None,
     ) -> Dataset | SampleFiles:
         """A dataset file, or other programs' files as ``model`` takes them.
 
-        ``output`` must not be one of them, and the column of ``groups`` is no parameter.
+        ``output`` must not be one of them, and a column that ``further`` names is no parameter.
         """
         if len(self.files) > 1 or (self.files and all(self.sides.values())):
             raise InputError(
@@ -138,35 +138,38 @@ class Data:
             )
         named = [*self.files, *(value for side in self.sides.values() for value in side)]
         others = [
-            value for value in (*vars(self.options).values(), groups) if isinstance(value, str)
+            value for value in (*vars(self.options).values(), further) if isinstance(value, str)
         ]
         if output is not None:
             require_apart(output, [_named(value)[1] for value in named] + others)
         if (self.files or "outputs" not in self.sides) and named and _is_dataset(named[0]):
             return self._dataset(named)
-        if missing := [role for role, side in self.sides.items() if not (side or self.files)]:
+        options, sides = self.options, dict(self.sides)
+        if model is not None:
+            if options.varying_mesh and not model.varying_mesh:
+                raise InputError("The model has one mesh, so --varying-mesh does not apply.")
+            options = replace(options, varying_mesh=model.varying_mesh)
+        no_inputs = not (sides["inputs"] or self.files) if model is None else model.input_space == 0
+        if options.varying_mesh and no_inputs:  # The shape is the only input.
+            if sides.pop("inputs") or (self.files and not sides):
+                raise InputError("The model's only input is the shape, so it takes no --inputs.")
+        if missing := [role for role, side in sides.items() if not (side or self.files)]:
             raise InputError(f"Name a data file, or give --{missing[0]} FILE[:KEY].")
         comm = MPI.COMM_WORLD
-        sides = on_root(
-            comm, lambda: {role: _side(v or self.files) for role, v in self.sides.items()}
+        sources = on_root(comm, lambda: {role: _side(v or self.files) for role, v in sides.items()})
+        files = SampleFiles(
+            sources, options, comm, model and _expected(model), [further] if further else []
         )
-        expected, options = None, self.options
-        if model is not None:
-            expected = _expected(model)
-        files = SampleFiles(sides, options, comm, expected, [groups] if groups else [])
         if output is not None:
             require_apart(output, [os.fspath(path) for path in files.paths])
         return files
 
-    def pairs(
-        self, model: Surrogate, *, output: Path | None = None, quiet: bool = False
-    ) -> Dataset:
+    def pairs(self, model: Surrogate, *, output: Path | None = None) -> Dataset:
         """The samples to test or calibrate ``model`` on."""
         opened = self.open(model, output=output)
         if isinstance(opened, Dataset):
             return opened
-        if not quiet:
-            print(*opened.summary(), sep="\n", flush=True)
+        announce(opened)
         return opened.dataset()
 
     def _dataset(self, named: list[str]) -> Dataset:
@@ -178,17 +181,18 @@ class Data:
         return Dataset.load(named[0])
 
 
-def describe(opened: Dataset | SampleFiles) -> list[str]:
-    """What was read: the samples, points, dimension and components of each part."""
+def announce(opened: Dataset | SampleFiles) -> None:
+    """Print what was read, and then raise if the parts differ in their number of samples."""
     if isinstance(opened, SampleFiles):
-        return opened.summary()
-    lines = []
+        for line in opened.summary():
+            print(line, flush=True)
+        opened.require_equal_counts()
+        return
     for role, side in (("Inputs", opened.input_space), ("Outputs", opened.output_space)):
         structure = Structure.of(side)
         for name, space in zip(structure.names, parts_of(side), strict=True):
             title = role if structure.kind == "single" else f"{role} {name}"
-            lines.append(f"{title}: {counted(len(opened), 'sample')} {describe_space(space)}")
-    return lines
+            print(f"{title}: {counted(len(opened), 'sample')} {describe_space(space)}", flush=True)
 
 
 def read_groups(source: str, options: FileOptions) -> list[str]:
@@ -215,7 +219,7 @@ def _expected(model: Surrogate) -> dict[Role, Expected]:
     columns = model.metadata.get("columns", {})
     return {
         "inputs": Expected(model.input_space, columns.get("inputs", {})),
-        "outputs": Expected(model.output_space, columns.get("outputs", {})),
+        "outputs": Expected(model.output_space, columns.get("outputs", {}), model.times),
     }
 
 

@@ -14,9 +14,12 @@ from dolfinx.fem import Function
 from typer import Argument, Option
 
 from rrff_fenicsx.cli import options as opt
-from rrff_fenicsx.cli.data_options import Data, describe, read_groups, reads_data, require_apart
+from rrff_fenicsx.cli.data_options import Data, announce, read_groups, reads_data, require_apart
+from rrff_fenicsx.cli.shapes import target_spaces
 from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.dataset_reader import SampleFiles
 from rrff_fenicsx.fem.spaces.parts import Structure
+from rrff_fenicsx.fem.time.layouts import Trajectory
 from rrff_fenicsx.io.files.atomic import require_writable
 from rrff_fenicsx.io.results.writing import RESULT_SUFFIXES, write_results
 from rrff_fenicsx.io.storage.summary import summarise
@@ -56,18 +59,31 @@ def fit(
     method = kind(**opt.keyword_arguments(settings, kind, seeded))
     require_writable(output, MPI.COMM_WORLD)
     labels = None if groups is None else read_groups(groups, data.options)
-    opened = data.open(output=output, groups=groups)
-    print(*describe(opened), sep="\n", flush=True)
-    dataset = opened if isinstance(opened, Dataset) else opened.dataset()
-    dataset = dataset.with_noise(noise, seed)
-    spaces, began = (dataset.input_space, dataset.output_space), time.perf_counter()
-    limits = opt.bounds_of(bounds, dataset.output_space)
-    surrogate = Surrogate(*spaces, method, bounds=limits, local_correction=local_correction)
-    surrogate.fit(dataset, groups=labels)
+    opened = data.open(output=output, further=groups)
+    announce(opened)
+    # Runs go straight from their files into the fit, which never holds them all.
+    streams = isinstance(opened, SampleFiles) and opened.times is not None and not noise
+    if not streams:
+        opened = (opened if isinstance(opened, Dataset) else opened.dataset()).with_noise(
+            noise, seed
+        )
+    began = time.perf_counter()
+    surrogate = Surrogate(
+        opened.input_space,
+        opened.output_space,
+        method,
+        bounds=opt.bounds_of(bounds, opened.output_space),
+        local_correction=local_correction,
+        times=opened.times,
+        varying_mesh=opened.varying_mesh,
+    )
+    surrogate.fit(*_arguments(opened), groups=labels)
+    if isinstance(opened, SampleFiles):
+        surrogate.metadata["columns"] = opened.columns()
     seconds = time.perf_counter() - began
     surrogate.save(output)
     print(
-        f"Fitted {len(dataset)} samples in {seconds:.1f} s, with a held-out L2 error of "
+        f"Fitted {len(opened)} samples in {seconds:.1f} s, with a held-out L2 error of "
         f"{_held_out(surrogate)}. Wrote {output}."
     )
 
@@ -92,6 +108,10 @@ def calibrate(
     )
 
 
+def _arguments(opened: Dataset | SampleFiles) -> tuple[Any, Any]:
+    return (opened, None) if isinstance(opened, Dataset) else (opened.inputs, opened.outputs)
+
+
 def _held_out(surrogate: Surrogate) -> str:
     errors = _by_part(surrogate, surrogate.info["held_out_error"])
     return ", ".join(f"{error:.2%}{f' for {part}' * bool(part)}" for part, error in errors.items())
@@ -105,21 +125,30 @@ def _by_part(surrogate: Surrogate, values: Any) -> dict[str, Any]:
 
 
 @reads_data(outputs=True)
-def evaluate(model: Model, data: Data, as_json: AsJson = False) -> None:
-    """Measure a model's relative L2 error on test data."""
+def evaluate(
+    model: Model,
+    data: Data,
+    as_json: AsJson = False,
+    norm: Annotated[Literal["L2", "H1"], Option(help="Of the error.")] = "L2",
+) -> None:
+    """Measure a model's relative error on test data."""
     surrogate = Surrogate.load(model)
-    dataset = data.pairs(surrogate, quiet=as_json)
-    errors = _by_part(surrogate, surrogate.errors(dataset))
+    opened = data.open(surrogate)
+    if isinstance(opened, SampleFiles):
+        if not as_json:
+            announce(opened)
+        opened.require_equal_counts()
+    errors = _by_part(surrogate, surrogate.errors(*_arguments(opened), norm=norm))
     found = {name: _statistics(own) for name, own in errors.items()}
     if as_json:
         whole = _statistics(np.max(list(errors.values()), axis=0))
         parts = {} if "" in found else {"parts": found}
-        print(json.dumps({"samples": len(dataset)} | whole | parts))
+        print(json.dumps({"samples": len(opened)} | whole | parts))
         return
     for part, figures in found.items():
         listed = ", ".join(f"{name} {100 * value:.3g}%" for name, value in figures.items())
         which = part and f" of {part}"
-        print(f"Relative L2 error{which} on {len(dataset)} samples: {listed}")
+        print(f"Relative {norm} error{which} on {len(opened)} samples: {listed}")
 
 
 def _statistics(errors: np.ndarray) -> dict[str, float]:
@@ -133,19 +162,24 @@ def predict(
     output: Annotated[
         Path, Option("--output", "-o", help=f"A file that ends in {', '.join(RESULT_SUFFIXES)}.")
     ] = Path("prediction.xdmf"),
+    shapes: Annotated[
+        str | None, Option(help="For a varying mesh: each sample's, as a folder or 'pattern'.")
+    ] = None,
 ) -> None:
-    """Predict the output of each input. Many make one time series."""
+    """Predict the output of each input. Many make one time series, or one a trajectory."""
     require_apart(output, [str(model)])
     surrogate = Surrogate.load(model)
-    opened = data.open(surrogate, output=output)
-    if not isinstance(opened, Dataset):
-        print(*opened.summary(), sep="\n", flush=True)
-        opened.require_equal_counts()
-    samples = opened.inputs if isinstance(opened, Dataset) else opened.sides["inputs"]
+    opened = data.open(surrogate, output=output, further=shapes)
+    if isinstance(opened, SampleFiles):
+        announce(opened)
+    tables = [*data.files, *data.sides["inputs"]]
+    spaces, count = target_spaces(surrogate, opened, shapes, data.options, tables)
+    inputs = None if surrogate.input_space == 0 else opened.inputs
+    predictions = _named(surrogate.predictions(inputs, space=spaces))
     headings = surrogate.metadata.get("columns", {}).get("outputs")
-    written = write_results(output, _named(surrogate.predictions(samples)), headings=headings)
+    written = write_results(output, predictions, headings=headings)
     files = written if len(written) <= 3 else [written[0], "...", written[-1]]
-    print(f"Wrote {len(samples)} predictions to {', '.join(map(str, files))}.")
+    print(f"Wrote {count} predictions to {', '.join(map(str, files))}.")
 
 
 def info(
@@ -173,6 +207,7 @@ def _shown(value: Any) -> str:
 
 def _named(predictions: Iterable[Any]) -> Iterator[Any]:
     for prediction in predictions:
-        if isinstance(prediction, Function):
-            prediction.name = "prediction"
+        for step in prediction if isinstance(prediction, Trajectory) else [prediction]:
+            if isinstance(step, Function):
+                step.name = "prediction"
         yield prediction

@@ -4,6 +4,7 @@ import re
 import shlex
 from pathlib import Path
 
+import meshio
 import numpy as np
 import pytest
 import typer.main
@@ -132,3 +133,44 @@ def test_the_readers_advise_only_options_that_exist():
         }
     arguments = {flag[2:].removeprefix("no-").replace("-", "_") for flag in advised}
     assert arguments <= set(inspect.signature(rf.read_dataset).parameters)
+
+
+@pytest.mark.parametrize("outputs", ["runs.npz:u", "series"])
+def test_runs_over_time(rrff, outputs):
+    times, speeds = np.array([0, 0.2, 0.5, 1]), np.linspace(1, 2, 9)
+    sensors = rf.space_from_points(POINTS)
+    runs = 1 + speeds[:, None, None] * times[:, None] * POINTS[:, 0]
+    np.savez("runs.npz", speed=speeds, u=runs, t=times, points=POINTS)
+    for i, run in enumerate(runs):
+        rf.write_xdmf(f"series/run{i}.xdmf", map(sensors.function, run), times=times)
+    data = f"--inputs runs.npz:speed --outputs {outputs}"
+    assert "9 samples of 4 times on 16 points" in rrff(f"fit {data} {QUICK}")
+    assert json.loads(rrff(f"evaluate model.h5 {data} --json"))["worst"] < 1e-3
+    Path("new.csv").write_text("speed\n1.3\n1.7\n")
+    rrff("predict model.h5 new.csv -o out.npz")
+    assert np.load("out.npz")["values"].shape == (2, 4, 16)
+    for suffix in (".xdmf", ".pvd"):
+        rrff(f"predict model.h5 new.csv -o out/p{suffix}")
+        for speed, run in zip((1.3, 1.7), read_samples(f"out/p_*{suffix}"), strict=True):
+            for t, (time, u) in zip(times, run, strict=True):
+                assert time == t
+                assert_equals(u, lambda x, slope=speed * t: 1 + slope * x[0], 0.01)
+
+
+@pytest.mark.parametrize("outputs", ["moved.npz:u", "runs"])
+def test_each_sample_on_its_own_shape(rrff, outputs):
+    lengths, cells = np.r_[np.linspace(1, 2, 8), 1.4], lattice(4)[1]
+    points = POINTS * np.c_[lengths, np.ones(9)][:, None]
+    np.savez("moved.npz", u=1 + points[:8, :, 0], points=points[:8], cells=cells)
+    Path("runs").mkdir()
+    for i, own in enumerate(np.pad(points, [(0, 0), (0, 0), (0, 1)])):
+        run = meshio.Mesh(own, [("triangle", cells)], {"u": 1 + own[:, 0]})
+        run.write(f"runs/{i}.vtu" if i < 8 else "new.vtu")
+    rrff(f"fit --varying-mesh --outputs {outputs} {QUICK}")
+    assert json.loads(rrff("evaluate model.h5 --outputs new.vtu --json"))["worst"] < 0.01
+    with pytest.raises(rf.InputError, match="--shapes"):
+        rrff("predict model.h5")
+    rrff("predict model.h5 --shapes new.vtu -o out.vtu")
+    (u,) = read_samples("out.vtu")
+    assert u.function_space.mesh.geometry.x.max() == pytest.approx(1.4)
+    assert_equals(u, lambda x: 1 + x[0], 0.01)

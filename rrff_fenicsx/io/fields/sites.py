@@ -76,13 +76,13 @@ class Sites:
 def on_cells(mesh: MeshArrays) -> Sites:
     """One value a cell."""
     rows = np.arange(len(mesh.cells))[:, None]
-    return Sites(_straightened(mesh), None, Element(0, discontinuous=True), rows)
+    return Sites(straightened(mesh), None, Element(0, discontinuous=True), rows)
 
 
 def on_nodes(mesh: MeshArrays, rows: np.ndarray | None = None, *, broken: bool = False) -> Sites:
     """One value a node of the file, or with ``broken``, one for each cell that meets there."""
     element = Element(mesh.degree, mesh.variant if mesh.degree > 2 else "gll_warped", broken)
-    return Sites(_straightened(mesh), None, element, mesh.cells if rows is None else rows)
+    return Sites(straightened(mesh), None, element, mesh.cells if rows is None else rows)
 
 
 def site_choices(mesh: MeshArrays) -> dict[str, tuple[int, Sites]]:
@@ -151,7 +151,7 @@ def _space(mesh: Mesh, element: Element, shape: tuple[int, ...]) -> FunctionSpac
     return dolfinx.fem.functionspace(mesh, made)
 
 
-def _straightened(mesh: MeshArrays) -> MeshArrays:
+def straightened(mesh: MeshArrays) -> MeshArrays:
     """The mesh of first order, if the nodes beyond its vertices only carry a field's values."""
     variant = mesh.variant if mesh.degree > 2 else "equispaced"
     if mesh.degree == 1 or bending(mesh, variant) > 1e-9:

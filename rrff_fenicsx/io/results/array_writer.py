@@ -23,48 +23,51 @@ from rrff_fenicsx.io.files.paths import writing
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 from rrff_fenicsx.parallel.memory import require_memory
 
-Step = Mapping[str | None, Any]
+Parts = Mapping[Any, Any]
+
+
+def is_history(value: Any) -> bool:
+    """Whether a part is a list of steps, which then knows its times."""
+    return getattr(value, "times", None) is not None
 
 
 def write_npz(
-    path: Path,
-    steps: Iterable[Step],
-    times: Sequence[float] | None,
-    points: ArrayLike | None,
-    comm: MPI.Comm,
+    path: Path, samples: Iterable[Parts], points: ArrayLike | None, comm: MPI.Comm
 ) -> None:
     """Write ``values`` and ``points``, or for a named part ``NAME`` and ``NAME_points``.
 
-    Collective. With ``times``, that many steps in turn are one sample.
+    Collective. The steps of a history follow the samples as a second axis, with their ``times``.
     """
     arrays: dict[str, Any] = {"samples_axis": "first"}
     readers: dict[str | None, Callable[[Function, int], np.ndarray]] = {}
     rows: dict[str, list[np.ndarray]] = {}
-    for count, step in enumerate(steps, start=1):
-        size = 0
-        for name, value in step.items():
-            if isinstance(value, Function):
-                if name not in readers:
-                    own, readers[name] = _reader(value, points)
-                    arrays["points" if name is None else f"{name}_points"] = own
-                value = readers[name](value, count - 1)
+
+    def array(name: str | None, value: Any, number: int) -> np.ndarray:
+        if is_history(value):
+            arrays["times"] = value.times
+            return np.stack([array(name, step, number) for step in value])
+        if not isinstance(value, Function):
+            return np.asarray(value)
+        if name not in readers:
+            own, readers[name] = _reader(value, points)
+            arrays["points" if name is None else f"{name}_points"] = own
+        return readers[name](value, number)
+
+    for count, sample in enumerate(samples, start=1):
+        for name, value in sample.items():
+            values = array(name, value, count - 1)
             if comm.rank == 0:
-                rows.setdefault(name or "values", []).append(np.asarray(value))
-                size += np.asarray(value).nbytes
+                rows.setdefault(name or "values", []).append(values)
         if count.bit_count() == 1:
             # Enough to double what is held, and then to stack it.
             with shared_errors(comm):
-                require_memory(
-                    3 * count * size, "Writing one .npz file", "Write .xdmf or .pvd instead."
-                )
+                needed = 3 * count * sum(part[0].nbytes for part in rows.values())
+                require_memory(needed, "Writing one .npz file", "Write .xdmf or .pvd instead.")
 
     def save() -> None:
-        for name, values in rows.items():
-            lead = (-1,) if times is None else (-1, len(times))
-            arrays[name] = np.stack(values).reshape(*lead, *values[0].shape)
         draft = draft_for(path)
         with writing(path), draft.open("wb") as file:
-            np.savez(file, **arrays, **({} if times is None else {"times": np.asarray(times)}))  # type: ignore[arg-type]
+            np.savez(file, **(arrays | {name: np.stack(part) for name, part in rows.items()}))
         publish(draft, path)
 
     on_root(comm, save)
@@ -81,7 +84,12 @@ def _reader(
 
     def read(u: Function, number: int) -> np.ndarray:
         with shared_errors(space.mesh.comm):
-            require_in_space(u, space, f"Function {number}")
+            try:
+                require_in_space(u, space, f"Function {number}")
+            except InputError as error:
+                raise InputError(
+                    f"{error} An .npz file holds one space. Write .xdmf or .pvd."
+                ) from None
         if points is None and placement.moved():
             raise InputError("The mesh moves, but .npz holds one set of points. Write .xdmf.")
         values = np.hstack([nodes(part) for part in parts(u)]) if points is None else evaluate(u)

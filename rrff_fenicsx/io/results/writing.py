@@ -20,7 +20,7 @@ from rrff_fenicsx.fem.transfer.interpolation import Transfer, require_in_space
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
 from rrff_fenicsx.io.files.paths import staging_folder, writing
-from rrff_fenicsx.io.results.array_writer import Step, write_csv, write_npz
+from rrff_fenicsx.io.results.array_writer import Parts, is_history, write_csv, write_npz
 from rrff_fenicsx.io.results.vtk_writer import UNESCAPED, write_vtk
 from rrff_fenicsx.io.results.xdmf_writer import distinct_meshes, named_parts, write_xdmf
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
@@ -35,7 +35,6 @@ def write_results(
     samples: Function | Iterable[Any],
     *,
     points: ArrayLike | None = None,
-    times: Sequence[float] | None = None,
     headings: Mapping[str, Sequence[str]] | None = None,
 ) -> list[Path]:
     """Write samples, taking them one at a time. Collective.
@@ -44,11 +43,10 @@ def write_results(
         path: ``.xdmf``, ``.pvd`` and ``.bp`` (VTX, which keeps high order and jumps) give a series
             with the times 0, 1, 2, ..., and ``.vtu`` a file a sample. With these, numbers go to
             ``NAME.numbers.csv``. ``.npz`` holds all as arrays, and ``.csv`` numbers alone.
-        samples: Each a Function, a row of numbers, or a dict or list of those.
+        samples: Each a Function, a row of numbers, or a dict or list of those. A sample with a
+            trajectory makes a series of its own: ``NAME_0.xdmf``, ``NAME_1.xdmf``, ... of several.
         points: Where to evaluate Functions for ``.npz``. By default at the Lagrange nodes of their
             degree, in an order that ignores the partition, with the mean where they jump.
-        times: Each sample is a list of steps at these times, and makes a series of its own:
-            ``NAME_0.xdmf``, ``NAME_1.xdmf``, ... if there are several.
         headings: Of the columns of numbers, by part. A part without a name is ``"0"``.
 
     Returns:
@@ -61,35 +59,38 @@ def write_results(
     suffix = path.suffix.lower()
     if suffix not in RESULT_SUFFIXES:
         raise InputError(f"Cannot tell the format of {path}. End it in one of {RESULT_SUFFIXES}.")
-    rest = iter([samples] if isinstance(samples, Function) else samples)
-    if not (ahead := list(itertools.islice(rest, 1 if times is None else 2))):
+    rest = map(_by_name, [samples] if isinstance(samples, Function) else samples)
+    if not (ahead := list(itertools.islice(rest, 1))):
         raise InputError(f"There are no Functions to write to {path}.")
-    fields = _fields(_by_name(ahead[0] if times is None else ahead[0][0]))
+    times = next((value.times for value in ahead[0].values() if is_history(value)), None)
+    fields = _fields(_step(ahead[0], 0))
     comm = fields[0].function_space.mesh.comm if fields else MPI.COMM_WORLD
     if fields and suffix == ".csv":
         raise InputError(f"{path} can hold only numbers. Write fields to .xdmf, .pvd or .npz.")
-    given = itertools.chain(ahead, rest)
-    runs = (map(_by_name, run) for run in ([given] if times is None else given))
     if suffix == ".npz":
-        write_npz(path, itertools.chain.from_iterable(runs), times, points, comm)
+        write_npz(path, itertools.chain(ahead, rest), points, comm)
         return [path]
-
     rows: list[dict[str, object]] = []
 
-    def timed(number: int, run: Iterable[Step]) -> Iterator[tuple[float, list[Function]]]:
-        for time, step in zip(itertools.count() if times is None else times, run, strict=False):
+    def timed(steps: Iterable[Parts], number: int) -> Iterator[tuple[float, list[Function]]]:
+        for time, step in zip(itertools.count() if times is None else times, steps, strict=False):
             if numbers := _numbers(step, headings or {}):
                 rows.append(({} if times is None else {"sample": number, "time": time}) | numbers)
             yield float(time), _fields(step)
 
-    written: list[Path] = []
-    for number, run in enumerate(runs):
-        target = path if len(ahead) == 1 else path.with_stem(f"{path.stem}_{number}")
-        written += (
-            _write_series(target, timed(number, run), comm)
-            if fields
-            else _drain(timed(number, run))
+    series: Iterable[Iterable[Parts]] = [itertools.chain(ahead, rest)]
+    if times is not None:
+        ahead += itertools.islice(rest, 1)
+        series = (
+            [_step(run, k) for k in range(len(times))] for run in itertools.chain(ahead, rest)
         )
+    written: list[Path] = []
+    for number, steps in enumerate(series):
+        target = path if len(ahead) == 1 else path.with_stem(f"{path.stem}_{number}")
+        if fields:
+            written += _write_series(target, timed(steps, number), comm)
+        else:
+            list(timed(steps, number))
     if rows:
         table = path if suffix == ".csv" else path.with_suffix(".numbers.csv")
         on_root(comm, lambda: write_csv(table, rows))
@@ -97,17 +98,28 @@ def write_results(
     return written
 
 
-def _by_name(sample: Any) -> Step:
-    if isinstance(sample, list | tuple):
-        return {f"part{i}": part for i, part in enumerate(sample)}
-    return sample if isinstance(sample, Mapping) else {None: sample}
+def _by_name(sample: Any) -> Parts:
+    """The parts of a sample, whose Functions take their names. A bare part has none."""
+    if isinstance(sample, list | tuple) and not is_history(sample):
+        sample = {f"part{i}": part for i, part in enumerate(sample)}
+    if not isinstance(sample, Mapping):
+        return {None: sample}
+    for name, value in sample.items():
+        for step in value if is_history(value) else [value]:
+            if isinstance(step, Function):
+                step.name = name
+    return sample
 
 
-def _fields(step: Step) -> list[Function]:
+def _step(sample: Parts, k: int) -> Parts:
+    return {name: value[k] if is_history(value) else value for name, value in sample.items()}
+
+
+def _fields(step: Parts) -> list[Function]:
     return [value for value in step.values() if isinstance(value, Function)]
 
 
-def _numbers(step: Step, headings: Mapping[str, Sequence[str]]) -> dict[str, object]:
+def _numbers(step: Parts, headings: Mapping[str, Sequence[str]]) -> dict[str, object]:
     found: dict[str, object] = {}
     for part, value in step.items():
         if not isinstance(value, Function):
@@ -117,12 +129,6 @@ def _numbers(step: Step, headings: Mapping[str, Sequence[str]]) -> dict[str, obj
             apart = len({*own, *found}) == len(own) + len(found)
             found |= zip(own if apart else plain, row, strict=True)
     return found
-
-
-def _drain(steps: Iterator[object]) -> list[Path]:
-    for _ in steps:
-        pass
-    return []
 
 
 def _write_series(

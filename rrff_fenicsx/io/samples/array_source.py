@@ -107,17 +107,20 @@ def read_fields(
         single: The file is one sample, or one run.
     """
     array = _open(source, options, single)
+    asked, refusal = options.times is not None and options.role == "outputs", None
     if options.times is not None or array.own_times is not None:
         try:
             runs = _runs(array, points, options, mesh_counts)
-        except InputError:
-            if options.times is not None and options.role == "outputs":
-                raise
+        except InputError as error:
+            refusal = error  # A part need not have a time axis.
         else:
             # Unasked, an axis is taken for time only if the rest fits real points.
-            if not runs.on_unit_grid or options.times is not None:
+            if asked or not runs.on_unit_grid:
                 return runs
-    arrange, fields = _locate(array, points, options, mesh_counts)
+    try:
+        arrange, fields = _locate(array, points, options, mesh_counts)
+    except InputError as error:
+        raise (refusal if asked and refusal else error) from None
     values = arrange(array.read(()))
     require_finite(values, source)
     return fields._replace(runs=[lambda: values])

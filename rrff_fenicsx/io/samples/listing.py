@@ -1,8 +1,9 @@
 """The samples of one source as rank 0 sees them: groups of steps, each read when it is needed."""
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
@@ -18,6 +19,7 @@ from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.io.samples.array_source import Fields, given_times, read_fields
 from rrff_fenicsx.io.samples.file_lists import FileList
+from rrff_fenicsx.io.samples.moved_meshes import moved_meshes
 from rrff_fenicsx.io.samples.sources import FIELD_SUFFIXES, ReadOptions, Source, split_index
 
 Steps = AbstractContextManager[list[Step]]
@@ -61,7 +63,7 @@ class Listing:
         ]
         if files.files[0].suffix.lower() in FIELD_SUFFIXES:
             self._count_steps(len(sources) > 1)
-        else:
+        elif not (options.varying_mesh and files.order is None and self._count_moved(files)):
             self._count_arrays(sources)
         if self.times is not None:
             given = given_times(options)
@@ -76,8 +78,6 @@ class Listing:
             self.count, asked = len(steps), self._options.times is not None
             if len(steps) > 1 and (asked or (several and self._single)):
                 self.times = np.array([t for t, _ in self._timed(steps, self.groups[0].name)])
-            elif asked and self._options.role == "outputs":
-                raise InputError(f"{self.groups[0].name} has one step, so --times does not apply.")
         if self.times is None:
             self._count_rest()
 
@@ -92,6 +92,39 @@ class Listing:
             for source in sources[1:]:
                 groups += self._array_groups(self._fields(source), source)
             self.groups = groups
+
+    def _count_moved(self, files: FileList) -> bool:
+        """Take the samples of an array whose points have moved, if it is one."""
+        (source,), index = files.sources(), split_index(files.keys[0])[1]
+        points = self._points if isinstance(self._points, str | os.PathLike) else None
+        if points == "grid":
+            return False
+        own = index[:1] if points is None and index and isinstance(index[0], slice) else ()
+        meshes = moved_meshes(points or files.files[0], self._mesh_name, self._options.notes, own)
+        if not meshes:
+            return False
+        counts = {name: count for name, (count, _) in site_choices(meshes[0]()).items()}
+        try:
+            fields = read_fields(
+                source, "grid", replace(self._options, samples_axis="first"), counts
+            )
+        except InputError:
+            if self._options.role == "outputs":
+                raise
+            return False  # An input may lie elsewhere.
+        if fields.times is not None:
+            raise InputError(f"{source} has times, which cannot be combined with --varying-mesh.")
+        values = fields.runs[0]()
+        if len(values) != len(meshes):
+            raise InputError(f"{source} has {len(values)} samples, and points for {len(meshes)}.")
+        place = next(name for name, count in counts.items() if count == values.shape[1])
+
+        def frame(i: int) -> Frame:
+            return Frame(site_choices(meshes[i]())[place][1], values[i])
+
+        steps = [Step(None, partial(frame, i)) for i in range(len(values))]
+        self.groups, self.count = [_Group(source, partial(nullcontext, steps))], len(steps)
+        return True
 
     def _count_rest(self) -> None:
         self._one_each = self._single and self.count == 1

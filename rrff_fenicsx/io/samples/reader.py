@@ -16,11 +16,12 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
 from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers, space_from_points
-from rrff_fenicsx.io.fields.sites import Sites, located_space, numbered_space
+from rrff_fenicsx.io.fields.sites import Sites, located_space, numbered_space, straightened
 from rrff_fenicsx.io.fields.steps import Frame
 from rrff_fenicsx.io.samples.array_source import read_numbers
 from rrff_fenicsx.io.samples.file_lists import FileList
 from rrff_fenicsx.io.samples.listing import Listing
+from rrff_fenicsx.io.samples.moved_meshes import listed_meshes
 from rrff_fenicsx.io.samples.sources import ReadOptions, Source
 from rrff_fenicsx.io.samples.table_samples import Numbers
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
@@ -133,9 +134,8 @@ class FieldSamples:
         *,
         points: Source | np.ndarray | None = None,
         mesh: Source | None = None,
-        varying_mesh: bool = False,
     ) -> None:
-        self._spaces, self._comm, self._warned = spaces, spaces.comm, varying_mesh
+        self._spaces, self._comm, self._warned = spaces, spaces.comm, options.varying_mesh
         self._listing = outline = None
         with shared_errors(self._comm):
             if self._comm.rank == 0:
@@ -179,6 +179,28 @@ class FieldSamples:
         steps = "" if self.times is None else f" of {len(self.times)} times"
         grid = ", on a unit grid" if self._outline.on_unit_grid else ""
         return f"{counted(len(self), 'sample')}{steps} {describe_space(self.space)}{grid}"
+
+
+class Shapes:
+    """One mesh for each sample, built as it is needed. Collective."""
+
+    def __init__(
+        self, source: Source, mesh: Source | None, options: ReadOptions, comm: MPI.Comm
+    ) -> None:
+        self._comm, self._meshes = comm, []
+        with shared_errors(comm):
+            if comm.rank == 0:
+                self._meshes = listed_meshes(source, mesh, options)
+        self._count: int = comm.bcast(len(self._meshes))
+
+    def __len__(self) -> int:
+        return self._count
+
+    def __iter__(self) -> Iterator[Mesh]:
+        for i in range(self._count):
+            with shared_errors(self._comm):
+                arrays = straightened(self._meshes[i]()) if self._meshes else None
+            yield build_mesh(arrays, self._comm).mesh
 
 
 def describe_space(space: FunctionSpace | int) -> str:

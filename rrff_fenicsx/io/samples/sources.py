@@ -51,6 +51,7 @@ class ReadOptions:
     text: TextOptions = field(default_factory=TextOptions)
     tensors: Tensors | None = None
     times: Source | np.ndarray | None = None
+    varying_mesh: bool = False
     headings: Sequence[str] | None = None
     others: Sequence[Source] = ()
     notes: list[str] = field(default_factory=list)

@@ -110,7 +110,8 @@ def _sweep_table(table: Table, options: ReadOptions) -> Table:
     swept = [s for s in map(headings.swept_parameters, table.names or []) if s]
     if any(list(settings) != list(swept[0]) for settings in swept):
         raise InputError(f"The headings of {table.path} do not all list the same parameters.")
-    names = [name for name in swept[0] if name != "t" or options.times is None]
+    in_runs = options.times is not None or "t" not in (options.headings or ["t"])
+    names = [name for name in swept[0] if name != "t" or not in_runs]
     if not names:
         raise InputError(f"{table.path} is one run: its headings vary nothing but the time.")
     rows = dict.fromkeys(tuple(settings[name] for name in names) for settings in swept)
