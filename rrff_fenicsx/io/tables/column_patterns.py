@@ -18,6 +18,8 @@ def coordinate_like(values: np.ndarray, *, lines: bool = True) -> list[int]:
     columns = np.concatenate([columns[:50], columns[50:][-50:]])
     for order in (columns, columns[::-1]):
         table = values[:, order].real.astype(np.float64)
+        if _bending(table[:, :5]) < 0.8:
+            continue
         for dim in (2, 3):
             if dim < len(order) and _are_points(table[:, :dim], table[:, dim : dim + 8]):
                 flat = dim == 2 and len(order) > 3 and np.ptp(table[:, 2]) == 0
@@ -46,12 +48,25 @@ def _are_points(axes: np.ndarray, rest: np.ndarray) -> bool:
         return False
     if np.prod([float(len(np.unique(axis.round(6)))) for axis in axes.T]) <= 2 * len(axes):
         return True
-    if not rest.size:
-        return False
+    first, second = axes[:, :1], axes[:, 1:2]
+    on_a_curve = _determine(first, second) or _determine(second, first)  # As in a sweep.
+    return rest.size > 0 and not on_a_curve and _determine(axes, rest)
+
+
+def _determine(axes: np.ndarray, rest: np.ndarray) -> bool:
+    """Whether rows that are near in the axes are alike in the rest."""
     some = slice(None, None, len(axes) // _MAX_ROWS + 1)
     nearest = KDTree(axes).query(axes[some], 2)[1][:, 1]
     # Between unrelated rows, this mean square is 2.
     return bool(np.mean((rest[some] - rest[nearest]) ** 2) < 0.7)
+
+
+def _bending(table: np.ndarray) -> float:
+    """Second differences along the rows, over the first: small for a field, 1.7 for noise."""
+    if table.shape[1] < 3:
+        return np.inf
+    first, second = (np.linalg.norm(np.diff(table, n, axis=1), axis=0) for n in (1, 2))
+    return float(second.max() / max(first.max(), 1e-300))
 
 
 def _is_line(table: np.ndarray) -> bool:
@@ -63,7 +78,8 @@ def _is_line(table: np.ndarray) -> bool:
     gaps = np.linalg.norm(np.diff(table[:, :6], axis=1), axis=0)
     even = np.ptp(steps, axis=1) < 1e-3 * np.abs(steps).max(axis=1)
     apart = len(gaps) > 1 and gaps[0] > 4 * gaps[1:].max()
-    return bool(apart or not ordered[1] or (even[0] and not even[1]))
+    rough = len(gaps) > 3 and _bending(table[:, 1:9]) > 1.2
+    return bool(apart or rough or not ordered[1] or (even[0] and not even[1]))
 
 
 def _standard(columns: np.ndarray) -> np.ndarray:

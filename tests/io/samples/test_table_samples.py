@@ -79,12 +79,13 @@ def test_unknown_coordinates_are_not_taken_for_data(table, layout, headed):
     np.testing.assert_array_equal(read(source, named, others=[named])[0], values.T)
 
 
-@pytest.mark.parametrize("kind", ["noise", "sweep", "waves", "clamped"])
+@pytest.mark.parametrize("kind", ["noise", "sweep", "turning", "waves", "clamped"])
 def test_rows_of_samples_stay_rows(table, kind):
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 12)
     values = {
         "noise": rng.random((40, 12)),
         "sweep": np.exp(-np.outer(np.linspace(1, 3, 40), x + 0.1)),
+        "turning": np.sin(np.outer(np.linspace(1, 2, 40), 1 + 3 * x)),
         "waves": np.sin(rng.uniform(0, 6, (40, 1)) + rng.uniform(2, 5, (40, 1)) * x),
         "clamped": rng.normal(size=(40, 3)) @ np.sin(np.pi * np.outer([1, 2, 3], x)),
     }[kind]
