@@ -151,15 +151,17 @@ class Data:
             options = replace(options, varying_mesh=model.varying_mesh)
         no_inputs = not (sides["inputs"] or self.files) if model is None else model.input_space == 0
         if options.varying_mesh and no_inputs:  # The shape is the only input.
-            if sides.pop("inputs") or (self.files and not sides):
-                raise InputError("The model's only input is the shape, so it takes no --inputs.")
+            unread = sides.pop("inputs") or ([] if sides else self.files)
+            if unread:
+                raise InputError(
+                    f"The model's only input is the shape, so {unread[0]} is of no use."
+                )
         if missing := [role for role, side in sides.items() if not (side or self.files)]:
             raise InputError(f"Name a data file, or give --{missing[0]} FILE[:KEY].")
         comm = MPI.COMM_WORLD
         sources = on_root(comm, lambda: {role: _side(v or self.files) for role, v in sides.items()})
-        files = SampleFiles(
-            sources, options, comm, model and _expected(model), [further] if further else []
-        )
+        expected = None if model is None else _expected(model)
+        files = SampleFiles(sources, options, comm, expected, [further] if further else [])
         if output is not None:
             require_apart(output, [os.fspath(path) for path in files.paths])
         return files

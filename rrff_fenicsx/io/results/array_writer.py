@@ -65,9 +65,10 @@ def write_npz(
                 require_memory(needed, "Writing one .npz file", "Write .xdmf or .pvd instead.")
 
     def save() -> None:
+        arrays.update({name: np.stack(part) for name, part in rows.items()})
         draft = draft_for(path)
         with writing(path), draft.open("wb") as file:
-            np.savez(file, **(arrays | {name: np.stack(part) for name, part in rows.items()}))
+            np.savez(file, **arrays)
         publish(draft, path)
 
     on_root(comm, save)

@@ -123,7 +123,7 @@ class Listing:
             return Frame(site_choices(meshes[i]())[place][1], values[i])
 
         steps = [Step(None, partial(frame, i)) for i in range(len(values))]
-        self.groups, self.count = [_Group(source, partial(nullcontext, steps))], len(steps)
+        self.groups, self.count = [_Group(source, lambda: nullcontext(steps))], len(steps)
         return True
 
     def _count_rest(self) -> None:
