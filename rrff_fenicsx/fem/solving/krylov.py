@@ -48,6 +48,19 @@ def residual_norm(matrix: PETSc.Mat, b: PETSc.Vec, x: PETSc.Vec) -> float:
     return norm
 
 
+def preconditioned(pc: PETSc.PC, r: PETSc.Vec) -> PETSc.Vec:
+    """A new vector, for the caller to destroy, without a part in the null space. Collective.
+
+    Outside a KSP, an inner solver that takes its fixed few iterations would count as failed.
+    """
+    outer, z = PETSc.KSP().create(pc.comm), r.duplicate()
+    outer.setType("preonly")
+    outer.setPC(pc)
+    outer.solve(r, z)
+    outer.destroy()
+    return z
+
+
 def remember_residual(ksp: PETSc.KSP, b: PETSc.Vec, x: PETSc.Vec) -> float:
     """The residual norm, kept so that the next solve can tell whether the system has changed."""
     norm = residual_norm(ksp.getOperators()[0], b, x)
@@ -200,10 +213,7 @@ class KrylovRun:
         kind = self._ksp.getNormType()
         if kind == _NORM.UNPRECONDITIONED:
             return np.array([r.norm()])
-        z = self._x.duplicate()
-        self._ksp.getPC().apply(r, z)
-        if null_space := self._matrix.getNullSpace():
-            null_space.remove(z)
+        z = preconditioned(self._ksp.getPC(), r)
         norms = [np.sqrt(abs(z.dot(r))) if kind == _NORM.NATURAL else z.norm()]
         z.destroy()
         if self._ksp.getType() == "richardson":  # Multigrid takes over, with a test of its own.

@@ -9,6 +9,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from rrff_fenicsx.fem.solving.recovery import forget_failed_run
 from rrff_fenicsx.fem.solving.report import SolveReport
 from rrff_fenicsx.fem.solving.rows import LOUDER, Rows
 from rrff_fenicsx.fem.solving.settings import tolerances, tolerating_failure
@@ -36,6 +37,8 @@ def why_snes_ignores_guess(snes: PETSc.SNES) -> str | None:
         return f"the answer of snes_type {kind} depends on its start"
     if snes.getInitialGuess() is not None:
         return "it computes its own initial guess"
+    if snes.hasNPC() and snes.getNPCSide() == PETSc.PC.Side.LEFT:
+        return "it tests the steps of a nonlinear preconditioner, not the residual"
     if snes.getConvergenceTest() is not None:
         return None
     tests = snes.getNormSchedule() in (snes.NormSchedule.ALWAYS, snes.NormSchedule.DEFAULT)
@@ -79,7 +82,7 @@ class NewtonRun:
         self._x.setArray(self.cold_start)
         norm = self._true_norm()
         self._cold_residual = self._rows.free(self._snes.getFunction()[0].array_r)
-        if self._watches_another_norm():
+        if has_bounds(self._snes):
             norm = self._watched_norm()
         if norm == self._last_norm:  # Nothing has changed, so the last Jacobian still holds.
             self._floor = self._rounding()
@@ -98,7 +101,7 @@ class NewtonRun:
         """Solve as the user's own call would, or to ``atol``."""
         self._x.setArray(self.cold_start)
         if self._jacobian_moved:
-            self._renew_jacobian()
+            forget_failed_run(self._snes, self._x)
         if self._atol is not None:
             return self._reach(self._atol)
         with tolerances(self._snes, atol=max(self._snes.getTolerances()[1], self._floor)):
@@ -108,13 +111,16 @@ class NewtonRun:
         """Solve from ``x``. It never raises for want of convergence."""
         jacobian = self._snes.getJacobian()[0]
         before = jacobian.stateGet() if jacobian else None
-        with tolerating_failure(self._snes):
-            if self._atol is not None:
-                report = self._reach(self._atol)
-            elif self._snes.getConvergenceTest() is not None:
-                report = self._meet_custom_test()
-            else:
-                report = self._meet_tolerances()
+        try:
+            with tolerating_failure(self._snes):
+                if self._atol is not None:
+                    report = self._reach(self._atol)
+                elif self._snes.getConvergenceTest() is not None:
+                    report = self._meet_custom_test()
+                else:
+                    report = self._meet_tolerances()
+        except PETSc.Error:  # GAMG raises for the singular Jacobian of a poor guess.
+            report = SolveReport(self._snes.getIterationNumber(), np.inf, converged=False)
         self._jacobian_moved = bool(jacobian) and jacobian.stateGet() != before
         if report.converged or self._atol is not None or not self._jacobian_moved:
             return report
@@ -181,13 +187,10 @@ class NewtonRun:
         norm = snes.getFunctionNorm() if known else self._true_norm()
         return SolveReport(snes.getIterationNumber(), norm, bool(converged and np.isfinite(norm)))
 
-    def _watches_another_norm(self) -> bool:
-        return has_bounds(self._snes) or self._snes.hasNPC()
-
     def _watched_norm(self) -> float:
         """The norm that the solver tests at ``x``."""
         snes = self._snes
-        if not self._watches_another_norm():
+        if not has_bounds(self._snes):
             return self._true_norm()
         start = self._x.array_r.copy()
         with tolerating_failure(snes), tolerances(snes, max_it=0):
@@ -219,14 +222,3 @@ class NewtonRun:
         noise.destroy()
         image.destroy()
         return 4 * _EPS * size if np.isfinite(size) else 0.0
-
-    def _renew_jacobian(self) -> None:
-        """A solver that lags its Jacobian or preconditioner would keep those of the failed run."""
-        matrix, preconditioner, callback = self._snes.getJacobian()
-        if callback is None or matrix.getType() == "mffd":
-            return
-        assemble, arguments, keywords = callback
-        assemble(self._snes, self._x, matrix, preconditioner, *arguments, **keywords)
-        pc = self._snes.getKSP().getPC()
-        pc.setReusePreconditioner(False)  # The SNES sets this again for each Jacobian.
-        pc.setUp()

@@ -22,6 +22,7 @@ pytestmark = [pytest.mark.parallel, pytest.mark.complex]
 PREFIXES = (f"rule{i}_" for i in itertools.count())
 REAL = not np.issubdtype(default_scalar_type, np.complexfloating)
 TRIALS = int(os.environ.get("RRFF_TRIALS", 200 if MPI.COMM_WORLD.size == 1 else 24))
+STRICT = ("snes_error_if_not_converged", "ksp_error_if_not_converged")
 LU = {"pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 DIRECT = {"ksp_type": "preonly", **LU}
 NEWTON_METHODS = [
@@ -33,6 +34,7 @@ NEWTON_METHODS = [
     {**DIRECT, "snes_lag_jacobian": -2, "snes_linesearch_type": "basic"},
     {"ksp_type": "gmres", **LU, "snes_lag_preconditioner": -2},
     {"ksp_type": "gmres", "pc_type": "jacobi", "snes_ksp_ew": None},
+    {},
     {"snes_type": "anderson", "snes_max_it": 60},
     {**DIRECT, "snes_type": "vinewtonrsls" if REAL else "newtonls"},
 ]
@@ -63,6 +65,7 @@ KRYLOV_METHODS = [
 KRYLOV_TESTS = [
     {},
     {"ksp_rtol": 1e-10},
+    {"ksp_rtol": 1e-7, "ksp_error_if_not_converged": True},
     {"ksp_rtol": 0, "ksp_atol": 1e-9, "ksp_max_it": 300},
     {"ksp_rtol": 1e-8, "ksp_converged_use_initial_residual_norm": True},
     {"ksp_rtol": 1e-8, "ksp_initial_guess_nonzero": True},
@@ -160,7 +163,7 @@ def follows_rule(heat, linear, choices, seed):
     guess = heat.function(exact + error * (smooth if rng.random() < 0.5 else rough))
     case = f"{seed=} {options} {unit=} {ambient=} rate={heat.rate.value} {error=}"
 
-    own = heat.problem(linear, options | {"snes_error_if_not_converged": False})
+    own = heat.problem(linear, options | dict.fromkeys(STRICT, False))
     heat.u.x.array[:] = state
     first = None if linear else heat.residual_norm(reference)
     answer = own.solve().x.array.copy()
@@ -268,6 +271,32 @@ def test_a_field_in_large_units_does_not_drown_another(heat, mixed):
     assert rf.warm_solve(problem, guess).converged
     second = unknown.sub(1).collapse() if mixed else q
     assert heat.norm(second.x.array - 2) < 1e-8
+
+
+@pytest.mark.parametrize("strict", [False, True])
+@pytest.mark.parametrize("pc", ["bjacobi", "gamg"])
+def test_a_singular_jacobian_at_the_guess_does_not_spoil_the_cold_start(heat, pc, strict):
+    heat.set()
+    u, v = heat.u, ufl.TestFunction(heat.V)
+    F = (ufl.exp(u) * ufl.inner(ufl.grad(u), ufl.grad(v)) - ufl.inner(3, v)) * ufl.dx(degree=2)
+    options = {"pc_type": pc, "ksp_error_if_not_converged": strict, "ksp_max_it": 50}
+    problem = NonlinearProblem(
+        F, u, bcs=heat.bcs, petsc_options_prefix=next(PREFIXES), petsc_options=options
+    )
+    for slope in (-800, 30, -300):
+        heat.set()
+        report = rf.warm_solve(problem, heat.function(slope * heat.x[:, 0]))
+        assert report.converged
+        exact = np.log(1 + 3 * heat.x[:, 0] * (1 - heat.x[:, 0] / 2))
+        assert heat.norm(u.x.array - exact) < 0.01 * heat.norm(exact)
+
+
+def test_inner_solvers_with_few_iterations_raise_no_error(heat):
+    heat.set()
+    options = {"ksp_type": "gmres", "pc_type": "gamg", "ksp_error_if_not_converged": True}
+    problem = heat.problem(True, options | {"pc_gamg_reuse_interpolation": False})
+    guess = heat.function(1.01 * problem.solve().x.array)
+    assert not rf.warm_solve(problem, guess).fell_back
 
 
 def test_a_guess_that_meets_the_target_needs_no_jacobian(heat):
