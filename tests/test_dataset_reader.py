@@ -137,6 +137,8 @@ def test_a_time_axis(folder):
         file.update({"u": runs, "x-coordinate": x, "t-coordinate": times})
     np.savez("bare.npz", u=runs.swapaxes(1, 2), long=np.ones((4, 11, 6)), x=x)
     assert_paired(rf.read_dataset("loads.csv", "runs.h5:u[:, -1]", parameters=True))
+    plane = read_samples("runs.h5:u", points="runs.h5:t-coordinate,x-coordinate")
+    assert plane.describe() == "4 samples on 18 points in 2D, with 1 component"
     with pytest.raises(rf.InputError, match=r"--times FILE:KEY.*KEY\[:,-1\]"):
         read_samples("bare.npz:long")
     for samples in (

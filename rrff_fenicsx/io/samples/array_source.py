@@ -144,7 +144,7 @@ def _runs(
         )
     end: SamplesAxis = "first" if shape[0] == len(times) else "last"
     steps = replace(array, name=f"A run of {array.name}", shape=shape, samples_axis=end)
-    arrange, fields = _locate(steps, points, options, mesh_counts)
+    arrange, fields = _locate(steps, points, options, mesh_counts, several=True)
 
     def read(run: int) -> np.ndarray:
         return arrange(array.read((slice(None),) * len(shape) * last + (run,)))
@@ -188,12 +188,18 @@ def _locate(
     points: Source | np.ndarray | None,
     options: ReadOptions,
     mesh_counts: dict[str, int] | None,
+    *,
+    several: bool = False,
 ) -> tuple[Callable[[np.ndarray], np.ndarray], Fields]:
-    """The map to ``(samples, points, *components)``, and where the values are."""
+    """The map to ``(samples, points, *components)``, and where the values are.
+
+    With ``several``, the array may not be read as a single sample.
+    """
     shape, name = array.shape, array.name
 
     def readings(count: int) -> list[Layout]:
-        return array_axes.layouts(shape, count, array.samples_axis)
+        found = array_axes.layouts(shape, count, array.samples_axis)
+        return [reading for reading in found if reading.samples or not several]
 
     def fits(count: int) -> bool:
         return bool(readings(count))
