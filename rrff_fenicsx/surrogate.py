@@ -402,11 +402,8 @@ class Surrogate:
         """
         from rrff_fenicsx.report.page import write_report  # Jinja2 and scipy.stats load slowly.
 
-        model, data = self._fitted(), None
-        if inputs is not None:
-            data = Dataset.from_sides(*collect(self._samplers, inputs, outputs), {})
         with blas_threads(self._cores):
-            write_report(path, self, model, data)
+            write_report(path, self, self._fitted(), inputs, outputs)
 
     def _repr_html_(self) -> str:
         from rrff_fenicsx.report.page import summary_html

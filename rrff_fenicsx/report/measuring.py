@@ -6,10 +6,13 @@ import warnings
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 from scipy.stats import binom
 
 from rrff_fenicsx.dataset import Dataset
+from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.parts import Structure
 
 CONFIDENCES = (0.5, 0.9, 0.95)
@@ -22,11 +25,13 @@ class Predictor(Protocol):
     input_space: Any
     output_space: Any
     regressor: Any
+    times: np.ndarray | None
+    varying_mesh: bool
     metadata: dict[str, Any]
 
     def errors(self, inputs: Dataset, /) -> Any: ...
 
-    def uncertainty(self, input: Any, confidence: float, /) -> Any: ...
+    def uncertainty(self, input: Any, confidence: float, /, *, space: Any) -> Any: ...
 
 
 class Coverage(NamedTuple):
@@ -58,9 +63,19 @@ class Measured(NamedTuple):
 class Tester:
     """A model with its test data. All calls are collective, and give one item a part."""
 
-    def __init__(self, predictor: Predictor, data: Dataset) -> None:
-        self._predictor, self._data = predictor, data
-        self._structure = Structure.of(predictor.output_space)
+    def __init__(self, predictor: Predictor, inputs: Any, outputs: Any, comm: MPI.Comm) -> None:
+        self._predictor, self._structure = predictor, Structure.of(predictor.output_space)
+        if predictor.varying_mesh and isinstance(inputs, Dataset):
+            self._data = inputs  # Its samples are compared on their own meshes.
+        else:
+            sides = predictor.input_space, predictor.output_space
+            kind: dict[str, Any] = {
+                "times": predictor.times,
+                "varying_mesh": predictor.varying_mesh,
+            }
+            self._data = Dataset(*sides, inputs, outputs, comm=comm, **kind)
+        if not len(self._data):
+            raise InputError("The test data has no samples.")
 
     def __len__(self) -> int:
         return len(self._data)
@@ -95,7 +110,11 @@ class Tester:
         return (self._uncertainty(input, true, level) for level in CONFIDENCES)
 
     def _uncertainty(self, input: Any, true: Any, confidence: float) -> Any:
-        return self._predictor.uncertainty(input, confidence)
+        space = None
+        if self._predictor.varying_mesh:
+            spaces = [getattr(part, "function_space", None) for part in self._split(true)]
+            space = self._structure.join(spaces)
+        return self._predictor.uncertainty(input, confidence, space=space)
 
     def _split(self, value: Any) -> list[Any]:
         return self._structure.split(value, "The output")

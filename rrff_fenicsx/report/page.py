@@ -13,7 +13,6 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx import __version__
-from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.model.fitted import FittedModel
 from rrff_fenicsx.fem.model.targets import Recovery
@@ -53,21 +52,19 @@ class Part(NamedTuple):
 
 
 def write_report(
-    path: PathLike, predictor: Predictor, model: FittedModel, data: Dataset | None
+    path: PathLike, predictor: Predictor, model: FittedModel, inputs: Any, outputs: Any
 ) -> None:
     """Write the page for ``predictor``, whose fitted model is ``model``. Collective."""
     comm = model.outputs.comm
     if not isinstance(path, str | Path) or Path(path).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"The report is a web page, so its path must end in .html, not {path!r}.")
-    if data is not None and not len(data):
-        raise InputError("The test data has no samples.")
     require_writable(path, comm)
     factors = factors_of(model.inputs, _headings(predictor, "inputs"))
     with showing_steps("Writing the report", comm):
         tester, tests, doubts = None, [], []
-        if data is not None:
+        if inputs is not None or outputs is not None:
             step("testing")
-            tester = Tester(predictor, data)
+            tester = Tester(predictor, inputs, outputs, comm)
             with warnings.catch_warnings(record=True, action="always") as caught:
                 tests = tester.measure()
             doubts = [str(w.message) for w in caught]
@@ -117,6 +114,9 @@ def _views(
     space = parts_of(predictor.output_space)[i]
     views: FieldViews | NumberViews
     if isinstance(space, fem.FunctionSpace):
+        # Test data with varying meshes has cells of its own.
+        if tester and predictor.varying_mesh:
+            space = tester.pair(0)[i][0].function_space
         views = FieldViews(space)
     else:
         name = str(model.outputs.structure.names[i])
@@ -125,7 +125,7 @@ def _views(
     if tester and test:
         return views.compared(tester, i, test)
     rows = [head.side.unpack(head.pipeline.decoder.error[None])[0] for head in model.heads]
-    deviations = Recovery(model.outputs).deviations(rows)
+    deviations = Recovery(model.outputs, [None] * len(rows)).deviations(rows)
     return views.expected(model.outputs.structure.split(deviations, "The deviation")[i])
 
 

@@ -1,6 +1,7 @@
 import base64
 import io
 import re
+import warnings
 from html.parser import HTMLParser
 
 from mpi4py import MPI
@@ -132,6 +133,39 @@ def test_test_data_from_elsewhere_is_called_so(tmp_path):
     surrogate = rf.Surrogate(1, 1).fit(X, 2 + np.sin(5 * X))
     page = report(surrogate, tmp_path, X + 2, 2 + np.sin(5 * (X + 2)))
     assert "far from the training data" in page.text and "more than twice" in page.text
+
+
+@pytest.mark.parallel
+def test_trajectories_are_shown_at_their_worst_time(comm, shared_tmp):
+    V = fem.functionspace(mesh.create_unit_interval(comm, 12), ("Lagrange", 1))
+    times, X = np.linspace(0, 1, 5), np.random.default_rng(0).uniform(0, 1, (16, 2))
+
+    def run(p, jolt=0):
+        steps = [fem.Function(V) for _ in times]
+        for u, t in zip(steps, times, strict=True):
+            u.interpolate(lambda x, t=t: 1 + t * p[0] * x[0] + jolt * (t == 0.75))
+        return {"u": steps, "sum": [[1 + t * p[1] + jolt * (t == 0.5)] for t in times]}
+
+    surrogate = rf.Surrogate(2, {"u": V, "sum": 1}, times=times).fit(X[:12], map(run, X[:12]))
+    page = report(surrogate, shared_tmp, X[12:], (run(p, 1) for p in X[12:]))
+    assert page.text.count("at its worst time, 0.75") == page.text.count("its worst time, 0.5") == 2
+    assert "Root mean square error" in dict(report(surrogate, shared_tmp).pictures)
+
+
+@pytest.mark.parallel
+def test_each_case_is_drawn_on_its_own_shape(comm, shared_tmp):
+    def solve(height):
+        plate = mesh.create_rectangle(comm, [[0, 0], [1, height]], [3, 3])
+        u = fem.Function(fem.functionspace(plate, ("Lagrange", 1)))
+        u.interpolate(lambda x: 1 + np.sin(3 * x[1]))
+        return u
+
+    samples = [solve(height) for height in np.linspace(0.2, 0.5, 8)]
+    surrogate = rf.Surrogate(0, samples[0].function_space, varying_mesh=True).fit(None, samples)
+    with warnings.catch_warnings(action="error"):
+        page = report(surrogate, shared_tmp, None, [solve(0.3), solve(0.35), solve(1.0)])
+    median, worst = (len(pixels) for caption, pixels in page.pictures if caption == "Truth")
+    assert worst > 1.5 * median and "far from the training data" in page.text
 
 
 @pytest.mark.parallel
