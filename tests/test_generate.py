@@ -78,6 +78,7 @@ def test_failed_samples_are_reported_and_left_out(comm, shared_tmp, to_file):
         data = rf.generate(Overflowing(fails=lambda a: a > 1.1), 12, path=path)
     assert data.metadata["failed"] == [i for i, a in enumerate(drawn) if not 0.7 <= a <= 1.1]
     assert [u[0] for u in data.inputs] == [a for a in drawn if 0.7 <= a <= 1.1]
+    assert [u[0] for u in data[:2].failed_inputs] == [a for a in drawn if not 0.7 <= a <= 1.1]
     hopeless = Wave(fails=lambda a: True)
     with pytest.raises(rf.ConvergenceError, match=r"all \d+ samples tried. diverged"):
         rf.generate(hopeless, 1000, path=path)
@@ -186,7 +187,7 @@ def test_a_lost_batch_is_an_error_and_is_solved_again(tmp_path, harm):
             harm(tmp_path / "data.h5.partial" / "000000000.npz")
 
     losing, path = Wave(fails=loses_a_batch), tmp_path / "data.h5"
-    with pytest.raises(rf.InputError, match="1 solved samples, first sample 0, are missing"):
+    with pytest.raises(rf.InputError, match="1 finished samples, first sample 0, are missing"):
         rf.generate(losing, 8, path=path)
     assert not path.exists()
     problem = Wave()

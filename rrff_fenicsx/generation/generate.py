@@ -13,10 +13,12 @@ from mpi4py import MPI
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import ConvergenceError, InputError
 from rrff_fenicsx.fem.compat import patient_compilation
-from rrff_fenicsx.fem.spaces.layout import check_spaces
+from rrff_fenicsx.fem.model.sides import check_sides
+from rrff_fenicsx.fem.spaces.parts import side_comm
 from rrff_fenicsx.generation.problem import Problem, Worker
 from rrff_fenicsx.generation.progress import progress_bar
 from rrff_fenicsx.generation.run import Run
+from rrff_fenicsx.generation.sides import Sides, at, placements_like
 from rrff_fenicsx.generation.stores import InMemory, OnDisk
 from rrff_fenicsx.io.files.atomic import PathLike
 from rrff_fenicsx.io.storage.journal import require_shared_folder
@@ -38,8 +40,8 @@ def generate(
     """Draw and solve samples. Sample ``i`` depends on ``(seed, i)`` alone. Collective.
 
     A sample whose solve is not finite, or raises ``ConvergenceError`` or PETSc's error for
-    divergence, is left out, with a warning, and listed in ``dataset.metadata["failed"]``. If the
-    first 20 all fail, the run stops.
+    divergence, is left out, with a warning, and listed in ``dataset.metadata["failed"]``. Its
+    input is kept in ``dataset.failed_inputs``. If the first 20 all fail, the run stops.
 
     Args:
         problem: Any object with ``input_space``, ``output_space``, ``sample(rng)`` and
@@ -59,8 +61,15 @@ def generate(
     for name in ("input_space", "output_space", "sample", "solve"):
         if isinstance(problem, type) or not hasattr(problem, name):
             raise InputError(f"A problem is an object with {name}, which {problem!r} is not.")
-    check_spaces(problem.input_space, problem.output_space)
-    comm = problem.output_space.mesh.comm if comm is None else comm
+    spaces, varying = (
+        (problem.input_space, problem.output_space),
+        getattr(problem, "varying_mesh", False),
+    )
+    check_sides(*spaces, getattr(problem, "times", None) if varying else None, varying)
+    # A problem without a mesh is on its own comm, or else each rank has one to itself.
+    own = side_comm(*spaces, default=getattr(problem, "comm", MPI.COMM_SELF))
+    if comm is None:
+        comm = side_comm(*spaces, default=getattr(problem, "comm", None))
     require_same(comm, (n_samples, seed, ranks_per_sample), "n_samples, seed or ranks_per_sample")
     require_number("n_samples", n_samples, whole=True)
     require_number("seed", seed, whole=True, zero=True)
@@ -70,12 +79,13 @@ def generate(
     }
     if path is not None:
         require_shared_folder(Path(path), comm)
+    sides = Sides(problem, own)
     with (
         patient_compilation(),
-        _spread(problem, ranks_per_sample) as local,
+        _worker(problem, sides, ranks_per_sample, seed) as worker,
         blas_threads(cores_per_rank(comm)),
     ):
-        run = Run(problem, Worker(local, seed), n_samples, comm)
+        run = Run(sides, worker, n_samples, comm)
         store = InMemory(run) if path is None else OnDisk(run, Path(path), metadata)
         with progress_bar("Solving", n_samples, progress and comm.rank == 0) as show:
             run.solve(store.add, show)
@@ -96,9 +106,11 @@ def generate(
 
 
 @contextmanager
-def _spread(problem: Any, ranks_per_sample: int | None) -> Iterator[Problem]:
-    """The problem on this rank's group."""
-    comm = problem.output_space.mesh.comm
+def _worker(
+    problem: Any, sides: Sides, ranks_per_sample: int | None, seed: int
+) -> Iterator[Worker]:
+    """For this rank's group."""
+    comm = sides.comm
     if ranks_per_sample is None:
         ranks_per_sample = 1 if hasattr(problem, "on") else comm.size
     require_number("ranks_per_sample", ranks_per_sample, whole=True)
@@ -108,7 +120,7 @@ def _spread(problem: Any, ranks_per_sample: int | None) -> Iterator[Problem]:
         )
     n_groups = comm.size // ranks_per_sample
     if n_groups == 1:
-        yield problem
+        yield Worker(problem, Sides(problem, comm), seed)
         return
     if not hasattr(problem, "on"):
         raise InputError("ranks_per_sample needs a problem with an on(comm) method.")
@@ -116,6 +128,8 @@ def _spread(problem: Any, ranks_per_sample: int | None) -> Iterator[Problem]:
     try:
         with shared_errors(comm):
             local = problem.on(group)
-        yield local
+        with shared_errors(comm), at(placements_like(problem, local)):
+            worker = Worker(local, Sides(local, group), seed)
+        yield worker
     finally:
         group.Free()

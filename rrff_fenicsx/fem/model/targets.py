@@ -52,8 +52,11 @@ def check_targets(
 class Recovery:
     """The recovery map: from each part's values to a sample. Collective."""
 
-    def __init__(self, outputs: PartsLayout, bounds: Sequence[tuple[float, float] | None]) -> None:
-        self._outputs, self._bounds, self._transfers = outputs, bounds, Transfers()
+    def __init__(
+        self, outputs: PartsLayout, bounds: Sequence[tuple[float, float] | None] = ()
+    ) -> None:
+        self._outputs, self._transfers = outputs, Transfers()
+        self._bounds = bounds or [None] * len(outputs.parts)
 
     def steps(
         self, part: int, row: np.ndarray, times: np.ndarray | None = None, change: bool = False

@@ -257,9 +257,7 @@ class Reference:
 
     @cached_property
     def _rows(self) -> np.ndarray:
-        """The row of each of this rank's nodes in ``gather_mesh``."""
-        numbers = self._mesh.geometry.input_global_indices
-        return np.searchsorted(np.unique(np.concatenate(self._comm.allgather(numbers))), numbers)
+        return node_rows(self._mesh)
 
     @cached_property
     def _morph(self) -> Morph:
@@ -270,6 +268,12 @@ class Reference:
 def displacement_space(mesh: Mesh) -> fem.FunctionSpace:
     """It has one vector at each node of the mesh."""
     return fem.functionspace(mesh, mesh.ufl_domain().ufl_coordinate_element())
+
+
+def node_rows(mesh: Mesh) -> np.ndarray:
+    """The row of each of this rank's nodes in the points of ``gather_mesh``. Collective."""
+    numbers = mesh.geometry.input_global_indices
+    return np.searchsorted(np.unique(np.concatenate(mesh.comm.allgather(numbers))), numbers)
 
 
 def _cell_maps(mesh: Mesh) -> CellMaps:

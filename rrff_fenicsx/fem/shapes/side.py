@@ -86,13 +86,14 @@ class ShapedSampler(Sampler):
         shapes = displacement_space(mesh) if layout is None else layout.parts[-1].space
         super().__init__([*parts_of(space), shapes], mesh.comm, "input", layout)
         self._given, self._spaces = Structure.of(space), parts_of(space)
+        self.takes_no_input = isinstance(space, int) and space == 0
         self._titles = [*self._given.titles("input"), "shape"]
         self._plain = Sampler(space, mesh.comm, "input")
         placement = self.readers[-1].layout.placement
         self.reference = layout.reference if layout else Reference(placement, shapes)
 
     def is_single(self, value: Any) -> bool:
-        if self._spaces == [0] and self._given.kind == "single":
+        if self.takes_no_input:
             sized = isinstance(value, Sized) and getattr(value, "ndim", 1) == 1
             return value is None or (sized and not len(value))
         return self._plain.is_single(value)
@@ -121,7 +122,7 @@ class ShapedSampler(Sampler):
 
     def carried(self, value: Any, shape: Shape, where: str) -> list[Any]:
         """An input on the reference mesh, with the shape as its last part."""
-        value = np.empty(0) if value is None and self._spaces == [0] else value
+        value = np.empty(0) if value is None and self.takes_no_input else value
         parts = self._pulled(value, self._given, self._spaces, shape, f"The input{where}")
         return [*parts, self.reference.displacement(shape.x)]
 

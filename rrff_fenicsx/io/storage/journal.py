@@ -7,6 +7,7 @@ own, renamed into a folder beside the dataset when whole, and the dataset is ass
 from __future__ import annotations
 
 import errno
+import json
 import os
 import time
 import zipfile
@@ -21,21 +22,62 @@ import numpy as np
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.atomic import draft_for, publish, write_text
 from rrff_fenicsx.io.files.paths import writing
-from rrff_fenicsx.io.storage.container import create_table
 from rrff_fenicsx.io.storage.state import to_json
 from rrff_fenicsx.parallel.collective import on_root
 
 _UNREADABLE = (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile)
+_PAIR = ("inputs", "outputs")
 _SECONDS_TO_APPEAR = 3  # A network file system shows a new file to other machines late.
 
 
-class Batch(NamedTuple):
-    """Solved samples with whole rows in file order, and the indices of those that failed."""
+class Rows(NamedTuple):
+    """Whole rows in file order, and the samples that they belong to."""
 
     indices: np.ndarray
-    inputs: np.ndarray
-    outputs: np.ndarray
-    failed: np.ndarray
+    values: np.ndarray
+
+
+class Summary(NamedTuple):
+    """The samples that have a row in each table, those that failed, and the categories met."""
+
+    tables: dict[str, list[int]]
+    failed: list[int]
+    labels: list[list[str]]
+
+
+class Batch(NamedTuple):
+    """What one group of ranks did in one round.
+
+    Attributes:
+        tables: Those that have rows, of ``inputs``, ``outputs``, ``shapes`` and ``failed_inputs``.
+            A sample without a shape has its nodes where they began.
+        failed: The indices of the samples that failed.
+        labels: The categories of each part of the input.
+    """
+
+    tables: dict[str, Rows]
+    failed: list[int]
+    labels: list[list[str]]
+
+    def summary(self) -> Summary:
+        indices = {name: rows.indices.tolist() for name, rows in self.tables.items()}
+        return Summary(indices, self.failed, self.labels)
+
+
+class Place(NamedTuple):
+    """Where a table of the batches goes.
+
+    Attributes:
+        table: In the dataset file.
+        start: The first column.
+        samples: The sorted indices of the table's rows.
+        written: Those of them that some batch had.
+    """
+
+    table: h5py.Dataset
+    start: int
+    samples: list[int]
+    written: list[int]
 
 
 def require_shared_folder(dataset: Path, comm: MPI.Comm) -> None:
@@ -61,23 +103,20 @@ class Journal:
         self.folder = dataset.with_name(dataset.name + ".partial")
         self._run = self.folder / "run.json"
 
-    def begin(self, run: dict[str, Any]) -> tuple[list[int], list[int]]:
-        """Start or resume. Returns the samples that are solved, and those that failed."""
+    def begin(self, run: dict[str, Any]) -> list[Summary]:
+        """Start or resume. Returns what is done."""
         text = to_json(run)
         if not self._run.exists():
             write_text(self._run, text)
         elif self._run.read_text(errors="replace") != text:
             raise self.foreign_run()
-        solved, failed = [], []
+        done = []
         for file in self._batches():
             try:
-                batch = self._read(file)
+                done.append(self._read(file).summary())
             except _UNREADABLE:
                 file.unlink()  # Its samples are solved again.
-                continue
-            solved += batch.indices.tolist()
-            failed += batch.failed.tolist()
-        return solved, failed
+        return done
 
     def foreign_run(self) -> InputError:
         return InputError(
@@ -86,35 +125,38 @@ class Journal:
         )
 
     def add(self, batch: Batch) -> None:
-        file = self.folder / f"{min([*batch.indices, *batch.failed]):09d}.npz"
+        summary = batch.summary()
+        file = self.folder / f"{min(summary.tables.get('inputs', []) + batch.failed):09d}.npz"
+        arrays: dict[str, Any] = {name: rows.values for name, rows in batch.tables.items()}
         draft = draft_for(file)
         with writing(file), draft.open("wb") as stream:
-            np.savez(stream, **batch._asdict())
+            np.savez(stream, summary=json.dumps(summary._asdict()), **arrays)
         publish(draft, file)
 
-    def first_solved(self) -> Batch:
-        batch = next(b for b in map(self._read, self._batches()) if len(b.indices))
-        return Batch(*(part[:1] for part in batch))
+    def first_solved(self) -> dict[str, Rows]:
+        tables = next(b.tables for b in map(self._read, self._batches()) if "inputs" in b.tables)
+        return {name: Rows(tables[name].indices[:1], tables[name].values[:1]) for name in _PAIR}
 
-    def assemble(self, file: h5py.File, solved: list[int], sizes: tuple[int, int]) -> None:
-        """Write the samples with these sorted indices."""
-        inputs = create_table(file, "inputs", len(solved), sizes[0])
-        outputs = create_table(file, "outputs", len(solved), sizes[1])
-        wanted, missing = np.array(solved), np.ones(len(solved), bool)
+    def assemble(self, places: dict[str, Place]) -> None:
+        """Copy each table of the batches to its place."""
+        missing = {name: set(place.written) for name, place in places.items()}
         for source in self._batches():
             try:
-                batch = self._read(source)
+                tables = self._read(source).tables
             except _UNREADABLE:
                 continue
-            keep = np.isin(batch.indices, wanted)
-            if (rows := np.searchsorted(wanted, batch.indices[keep])).size:
-                where = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
-                inputs[where], outputs[where] = batch.inputs[keep], batch.outputs[keep]
-                missing[rows] = False
-        if missing.any():
+            for name in tables.keys() & places.keys():
+                place, found = places[name], tables[name]
+                keep = np.isin(found.indices, place.samples)
+                if (rows := np.searchsorted(place.samples, found.indices[keep])).size:
+                    where = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
+                    columns = slice(place.start, place.start + found.values.shape[1])
+                    place.table[where, columns] = found.values[keep]
+                    missing[name] -= set(found.indices.tolist())
+        if lost := sorted(set().union(*missing.values())):
             raise InputError(
-                f"{missing.sum()} solved samples, first sample {wanted[missing][0]}, are missing "
-                f"from {self.folder} or damaged. Start the same run again: it solves only those."
+                f"{len(lost)} finished samples, first sample {lost[0]}, are missing from "
+                f"{self.folder} or damaged. Start the same run again: it solves only those."
             )
 
     def remove(self) -> None:
@@ -131,7 +173,14 @@ class Journal:
     @staticmethod
     def _read(file: Path) -> Batch:
         with file.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
-            return Batch(*(arrays[name] for name in Batch._fields))
+            if "summary" in arrays:
+                summary = Summary(**json.loads(arrays["summary"].item()))
+            else:  # As version 0.1 wrote it.
+                solved = arrays["indices"].tolist()
+                tables = dict.fromkeys(_PAIR if solved else (), solved)
+                summary = Summary(tables, arrays["failed"].tolist(), [])
+            rows = {name: Rows(np.array(own), arrays[name]) for name, own in summary.tables.items()}
+            return Batch(rows, summary.failed, summary.labels)
 
 
 def _sync_folder(folder: Path) -> None:
