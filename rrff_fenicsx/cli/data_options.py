@@ -211,8 +211,14 @@ def require_apart(output: Path, sources: list[str]) -> None:
     """Refuse to write over a file that is being read. Collective."""
 
     def check() -> None:
-        if output.resolve() in {Path(split_pattern(source)[0]).resolve() for source in sources}:
-            raise InputError(f"{output} is read by this command. Choose another --output.")
+        target = output.resolve()
+        # Results may take several files: NAME_0.vtu, NAME_1.vtu, ..., and NAME.numbers.csv.
+        suffix = ".vtu" if target.suffix == ".pvd" else target.suffix
+        numbered = rf"_\d+{re.escape(suffix)}|" * (suffix in (".vtu", ".xdmf"))
+        companion = re.compile(rf"{re.escape(target.stem)}(?:{numbered}\.numbers\.csv)")
+        for path in (Path(split_pattern(source)[0]).resolve() for source in sources):
+            if path == target or (path.parent == target.parent and companion.fullmatch(path.name)):
+                raise InputError(f"{path.name} is read by this command. Choose another --output.")
 
     on_root(MPI.COMM_WORLD, check)
 

@@ -49,6 +49,13 @@ def test_parameters_are_matched_by_their_headings(rrff):
     assert_equals(*read_samples("out.vtu"), lambda x: 1.5 * (1 + x[0]), 0.01)
 
 
+def test_numbered_results_spare_the_files_that_are_read(rrff):
+    rrff(f"fit --inputs runs.npz:f --outputs runs.npz:u {QUICK}")
+    rrff("predict model.h5 --inputs 'runs.npz:f[:2]' -o a.vtu")
+    with pytest.raises(rf.InputError, match=r"a_0\.vtu is read by this command"):
+        rrff("predict model.h5 --inputs 'a_*.vtu' -o a.pvd")
+
+
 def test_parts_on_both_sides(rrff):
     data = "--inputs doe.csv:k --inputs runs.npz:f --outputs runs.npz:u --outputs doe.csv:drag"
     assert "Outputs drag: 40 samples of 1 number" in rrff(f"fit {data} {QUICK}")
