@@ -47,7 +47,7 @@ _RECORDS = {
         "choices",
     ),
     "correction": _record(
-        CorrectionState, "output_field input_channels output_channels levels box networks"
+        CorrectionState, "output_field input_channels output_channels levels box networks passes"
     ),
     "expansion": _record(Expansion, "centre metric terms weights linear offset others lattice"),
     "fourier_terms": _record(FourierTerms, "directions scales phases"),
@@ -113,6 +113,8 @@ def _write_group(parent: h5py.Group, name: str, kind: str, members: dict[str, An
 def _added_by_format_2(kind: str, old: dict[str, Any]) -> dict[str, Any]:
     if kind == "expansion":
         return {"lattice": 0.0}
+    if kind == "correction":
+        return {"passes": 0}
     if kind == "calibration":
         scores = Scores(Yardstick(), old["scores"], old["held_out_error"], np.empty(0))
         return {"size_power": 0.0, "l2": scores, "h1": None}

@@ -24,6 +24,7 @@ from rrff_fenicsx.regression.global_model.decoding import (
     choose_blocks,
     join,
 )
+from rrff_fenicsx.regression.global_model.denoising import JUDGES, denoise
 from rrff_fenicsx.regression.global_model.encoding import (
     ReducedInputs,
     balancing_weights,
@@ -208,11 +209,14 @@ def fit_global(
         if result.held_predictions.size:
             held[:, block.coordinates[: result.held_predictions.shape[1]]] = result.held_predictions
     choices = _describe(main, joined.model, choice.warp, joined.links)
+    decoder = Decoder(mean, deviation, np.zeros_like(mean), joined.modes, labels)
+    if regressor is None and held.any():
+        choices["smoothing"] = denoise(decoder, outputs, held[:JUDGES], scaled, main.held[:JUDGES])
     return GlobalFit(
         choice.warp,
         encoded,
         joined.model,
-        Decoder(mean, deviation, np.zeros_like(mean), joined.modes, labels),
+        decoder,
         OutputScale(joined.links, *bounds),
         joined.blocks,
         joined.Y,

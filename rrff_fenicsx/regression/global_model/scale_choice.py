@@ -33,6 +33,8 @@ from rrff_fenicsx.regression.tuning.metric_choice import SCALED_PARAMETERS, sear
 FEWEST_SAMPLES = 8
 # A change of scale must leave at most this share of the error.
 _WORTH_KEEPING = 0.85
+# An exponential magnifies the rare bad prediction, which a trial is unlikely to meet.
+_WORTH_A_LOGARITHM = 0.5
 _EXACT = 1e-7
 
 
@@ -160,8 +162,8 @@ class ScaleSearch:
         for block, links in zip(self._blocks, self._links, strict=True):
             plain = self._trial(Z, block, Link())
             trials = [(link, self._trial(Z, block, link)) for link in links]
-            better = [pair for pair in trials if pair[1].error < _WORTH_KEEPING * plain.error]
-            ranked.append([*sorted(better, key=lambda pair: pair[1].error), (Link(), plain)])
+            better = [pair for pair in trials if _charged(pair) < plain.error]
+            ranked.append([*sorted(better, key=_charged), (Link(), plain)])
         return ranked
 
     def _trial(
@@ -200,6 +202,11 @@ class ScaleSearch:
             start, ladders, lambda s: score(s, Z, Y, views, groups=self._groups), None, 1
         )
         return _Kernel(settings.metric(frame), settings, best.penalty)
+
+
+def _charged(pair: tuple[Link, _Trial]) -> float:
+    link, trial = pair
+    return trial.error / (_WORTH_A_LOGARITHM if link.kind == LOG else _WORTH_KEEPING)
 
 
 def _overall(trials: list[_Trial]) -> float:

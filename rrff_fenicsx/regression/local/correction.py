@@ -28,6 +28,7 @@ class CorrectionState:
         levels: The mean and the standard deviation ``(channels, 2)``, inputs first.
         box: The corners of the field's bounding box.
         networks: One a round.
+        passes: How often a network's changes are averaged over the neighbours.
     """
 
     output_field: int
@@ -36,6 +37,7 @@ class CorrectionState:
     levels: np.ndarray
     box: np.ndarray
     networks: list[Network] = field(default_factory=list)
+    passes: int = 0
 
 
 class Correction:
@@ -91,16 +93,21 @@ class Correction:
 
     def apply(self, U: np.ndarray, P: np.ndarray, networks: list[Network] | None = None) -> None:
         for batch in self.batches(len(P)):
+            features = None
             for network in self.state.networks if networks is None else networks:
-                self.add(P[batch], network(self.features(U[batch], P[batch])))
+                features = self.features(U[batch], P[batch], features)
+                self.add(P[batch], network(features))
 
-    def features(self, U: np.ndarray, P: np.ndarray) -> np.ndarray:
-        """``(F, nodes * B)``, node by node."""
+    def features(self, U: np.ndarray, P: np.ndarray, old: np.ndarray | None = None) -> np.ndarray:
+        """``(F, nodes * B)``, node by node. ``old`` features of the same inputs are overwritten."""
         channels = zip(self._channels(U, P), self._means, self._scales, strict=True)
         count = self._neighbourhoods.count
-        features = np.empty((count + len(self._static), self._static.shape[1], len(P)))
-        self._neighbourhoods([(c - mean) / scale for c, mean, scale in channels], features[:count])
-        features[count:] = self._static[..., None]
+        shape = count + len(self._static), self._static.shape[1], len(P)
+        features = np.empty(shape) if old is None else old.reshape(shape)
+        standard = [(c - mean) / scale for c, mean, scale in channels]
+        self._neighbourhoods(standard, features[:count], inputs_known=old is not None)
+        if old is None:
+            features[count:] = self._static[..., None]
         return features.reshape(len(features), -1)
 
     def standardised(self, P: np.ndarray) -> np.ndarray:
@@ -109,7 +116,7 @@ class Correction:
         return (changes / self._scales[self._predicted]).reshape(len(changes), -1)
 
     def add(self, P: np.ndarray, changes: np.ndarray) -> None:
-        changes = changes.reshape(*self._free.shape[:2], len(P)) * self._free
+        changes = self._averaged(changes.reshape(*self._free.shape[:2], len(P))) * self._free
         self.target.channels(P)[self.state.output_channels] += (
             changes * self._scales[self._predicted]
         )
@@ -128,11 +135,19 @@ class Correction:
         count = self._neighbourhoods.count
         for network, features in self._trajectory(u, p)[::-1]:
             covectors = self.standardised(gp) * self._scales[self._predicted, 0] ** 2
+            covectors = self._averaged(covectors[..., None], adjoint=True)[..., 0]
             pulled = self._neighbourhoods.adjoint(
                 network.vjp(features, covectors)[:count, :, None], features[:count, :, None]
             )
             for view, part, scale in zip(self._channels(gu, gp), pulled, self._scales, strict=True):
                 view += part / scale
+
+    def _averaged(self, changes: np.ndarray, *, adjoint: bool = False) -> np.ndarray:
+        average = self._neighbourhoods.stencil.average
+        assert average is not None
+        for _ in range(self.state.passes):
+            changes = np.array([average.adjoint(c) if adjoint else average @ c for c in changes])
+        return changes
 
     def _trajectory(self, u: np.ndarray, p: np.ndarray) -> list[tuple[Network, np.ndarray]]:
         p, steps = p.copy(), []

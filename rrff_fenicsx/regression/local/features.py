@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,6 +34,9 @@ class Neighbourhoods:
         n_predicted: The number of predicted channels, which follow the input channels.
         box: The corners of the target's bounding box.
         comm: The ranks that share the nodes.
+
+    Attributes:
+        stencil: Reads the target at its own nodes.
     """
 
     def __init__(
@@ -49,48 +51,66 @@ class Neighbourhoods:
         readers = {
             key: (
                 Stencil(cloud, target, comm),
-                [Smoother(cloud, target, box, length * size, comm) for length in LENGTHS],
+                Smoother(cloud, target, box, [length * size for length in LENGTHS], comm),
             )
             for key, cloud in {id(cloud): cloud for cloud in [target, *sources]}.items()
         }
-        self._stencil, self._smoothers = readers[id(target)]
+        self.stencil, self._smoother = readers[id(target)]
         self._readers = [readers[id(cloud)] for cloud in sources + [target] * n_predicted]
         predicted = range(len(sources), len(self._readers))
         self._pairs = list(itertools.product(range(len(sources)), predicted))[:_MOST_PAIRS]
         d = target.points.shape[1]
         self._gradient, self._near = slice(2, 2 + d), 2 + d
+        starts = [self._near + k * (1 + d) for k in range(1 + len(LENGTHS))]
+        self._wider, *self._far = (slice(start, start + 1 + d) for start in starts)
+        self._n_sources = len(sources)
         self._per_channel = 3 + 2 * d + len(LENGTHS) * (1 + d)
         self._n_linear = len(self._readers) * self._per_channel
         self.count = self._n_linear + 4 * len(self._pairs) * (1 + len(LENGTHS))
-        self.radii = self._stencil.radii / size
+        self.radii = self.stencil.radii / size
         # Derivatives are in units of the local spacing; averages need them in common units.
         self._to_common = self.radii[:, None] ** -np.array([0, 2, 2, 2])[:, None, None]
 
     def __call__(
-        self, channels: list[np.ndarray], features: np.ndarray, at: np.ndarray | None = None
+        self,
+        channels: list[np.ndarray],
+        features: np.ndarray,
+        at: np.ndarray | None = None,
+        *,
+        inputs_known: bool = False,
     ) -> None:
-        """Fill in ``features`` ``(count, nodes, B)``, or their derivative at features ``at``."""
+        """Fill in ``features`` ``(count, nodes, B)``, or their derivative at features ``at``.
+
+        With ``inputs_known`` the input channels' own features are there from an earlier call.
+        """
         linear, products = self._parts(features)
-        for out, (stencil, smoothers), values in zip(linear, self._readers, channels, strict=True):
-            values = np.ascontiguousarray(values)
-            near = out[: self._near] = stencil(values)
-            wider, *averages = self._beyond_near(out)
-            wider[:] = self._stencil(near[_VALUE] + near[_CURVATURE])[1:]
-            for average, smoother in zip(averages, smoothers, strict=True):
-                average[:] = smoother(values, gradient=True)
+        first = self._n_sources
+        for i in range(first if inputs_known else 0, len(linear)):
+            stencil, smoother = self._readers[i]
+            values = np.ascontiguousarray(channels[i])
+            near = linear[i, : self._near] = stencil(values)
+            linear[i, self._wider] = self.stencil(near[_VALUE] + near[_CURVATURE])[1:]
+            if i < first:
+                for rows, averages in zip(self._far, smoother(values[:, None], 1), strict=True):
+                    linear[i, rows] = averages
         for out, (i, j) in zip(products, self._pairs, strict=True):
             if at is None:
-                out[:, 0] = self._products(linear[i], linear[j])
+                out[:3, 0] = self._products(linear[i], linear[j])
             else:
                 base = self._parts(at)[0]
-                out[:, 0] = self._products(linear[i], base[j]) + self._products(base[i], linear[j])
+                out[:3, 0] = self._products(linear[i], base[j]) + self._products(base[i], linear[j])
             out[3, 0] = linear[j, _CURVATURE]
-        if self._pairs:
-            # All products are averaged in one call, since a call costs more than its arithmetic.
-            common = (products[:, :, 0] * self._to_common).transpose(2, 0, 1, 3)
-            columns = common.reshape(len(common), math.prod(common.shape[1:]))
-            for k, smoother in enumerate(self._smoothers, 1):
-                products[:, :, k] = smoother(columns)[0].reshape(common.shape).transpose(1, 2, 0, 3)
+        c, p, shape = len(linear) - first, len(products), features.shape[1:]
+        common = (products[:, :, 0] * self._to_common).reshape(4 * p, *shape)
+        together = np.concatenate([channels[first:], common]).transpose(1, 0, 2)
+        for k, averages in enumerate(self._smoother(together, c)):
+            own = linear[first:, self._far[k]]
+            own[:, 0], products[:, :, k + 1] = (
+                averages[:c],
+                averages[c : c + 4 * p].reshape(p, 4, *shape),
+            )
+            for axis in range(1, own.shape[1]):
+                own[:, axis] = averages[4 * p + axis * c : 4 * p + (axis + 1) * c]
 
     def adjoint(self, covectors: np.ndarray, at: np.ndarray) -> list[np.ndarray]:
         """The transpose of the derivative at features ``at``: one array a channel."""
@@ -98,7 +118,7 @@ class Neighbourhoods:
         base, gradient = self._parts(at)[0], self._gradient
         for out, (i, j) in zip(products, self._pairs, strict=True):
             by_value, by_curvature, by_gradient, plain = (
-                rows[0] + unit * sum(map(Smoother.adjoint, self._smoothers, rows[1:, None]))
+                rows[0] + unit * self._smoother.adjoint(list(rows[1:, None]))
                 for rows, unit in zip(out, self._to_common, strict=True)
             )
             linear[i, _VALUE] += by_value * base[j, _VALUE] + by_curvature * base[j, _CURVATURE]
@@ -107,15 +127,15 @@ class Neighbourhoods:
             linear[i, gradient] += by_gradient * base[j, gradient]
             linear[j, gradient] += by_gradient * base[i, gradient]
         channels = []
-        for rows, (stencil, smoothers) in zip(linear, self._readers, strict=True):
-            wider, *averages = self._beyond_near(rows)
-            rows[:2] += self._stencil.adjoint(np.concatenate([np.zeros_like(wider[:1]), wider]))
-            near = stencil.adjoint(rows[: self._near])
-            channels.append(near + sum(map(Smoother.adjoint, smoothers, averages)))
+        for rows, (stencil, smoother) in zip(linear, self._readers, strict=True):
+            wider = rows[self._wider]
+            rows[:2] += self.stencil.adjoint(np.concatenate([np.zeros_like(wider[:1]), wider]))
+            far = smoother.adjoint([rows[own] for own in self._far])
+            channels.append(stencil.adjoint(rows[: self._near]) + far)
         return channels
 
     def _products(self, a: np.ndarray, p: np.ndarray) -> np.ndarray:
-        out = np.zeros((4, *a.shape[1:]))
+        out = np.empty((3, *a.shape[1:]))
         np.multiply(a[_VALUE], p[:2], out=out[:2])
         np.einsum("dnb,dnb->nb", a[self._gradient], p[self._gradient], out=out[2])
         return out
@@ -126,6 +146,3 @@ class Neighbourhoods:
             features[: self._n_linear].reshape(len(self._readers), self._per_channel, *shape),
             features[self._n_linear :].reshape(len(self._pairs), 4, 1 + len(LENGTHS), *shape),
         )
-
-    def _beyond_near(self, rows: np.ndarray) -> list[np.ndarray]:
-        return np.split(rows[self._near :], 1 + len(LENGTHS))

@@ -6,7 +6,7 @@ import numpy as np
 
 from rrff_fenicsx.regression.arrays.checks import blocks, row_blocks
 
-_WIDTH = 48
+_WIDTH = 24
 _BATCH = 1024
 _MOST_STEPS, _MOST_EPOCHS = 700, 24
 # The root mean square change of a weight in one step, and the share by which it decays.

@@ -26,6 +26,7 @@ class Stencil:
 
     Attributes:
         radii: The reach at each target node. Derivatives are in units of it.
+        average: If the source is the target: the value of the plane that fits the neighbours.
     """
 
     def __init__(self, source: Cloud, target: Cloud, comm: MPI.Comm | None) -> None:
@@ -52,6 +53,10 @@ class Stencil:
             shape=((d + 2) * n, len(points)),
         )
         rows.eliminate_zeros()
+        own = sp.csr_array(
+            (smooth.ravel(), columns.ravel(), k * np.arange(n + 1)), (n, len(points))
+        )
+        self.average = DistributedMatrix(own, n, comm) if source is target else None
         self._shape = (d + 2, n)
         self._matrix = DistributedMatrix(rows, len(source.points), comm)
 

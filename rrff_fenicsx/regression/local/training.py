@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 FEWEST_SAMPLES = 16
 _MOST_ROUNDS = 3
 _MOST_INPUT_CHANNELS = 6
+# A network that learns from noise passes some on, which shows in the gradient.
+_PASSES = 1
 _TRAINING_NODES = 160_000
 # A round must lower the validation error by the first share, and by the second to earn another.
 _WORTH_KEEPING, _WORTH_REPEATING = 0.005, 0.04
@@ -52,6 +54,7 @@ def learn_correction(
     outputs: list[Cloud],
     examples: Examples,
     profile: np.ndarray,
+    noisy: bool,
     seed: int,
     comm: MPI.Comm | None,
 ) -> Correction | None:
@@ -59,6 +62,7 @@ def learn_correction(
     state = _blank_state(output_field, inputs, outputs, examples, comm)
     if state is None:
         return None
+    state.passes = _PASSES if noisy else 0
     correction = Correction(state, inputs, outputs, profile, comm)
     U, P, V, held = examples
     errors = _errors(correction, P[:held] - V[:held], comm)

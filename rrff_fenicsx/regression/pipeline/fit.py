@@ -85,7 +85,7 @@ def fit_pipeline(
     # Many modes fit their own samples better than fresh ones, which then seem too near the data.
     # Leaving the late modes out, and relying less on the spread, keeps bounds from being too tight.
     reliable = Z.shape[1] if parameters else max(4, len(known) // 8)
-    exponents = (0.5, 1.0, 1.5, 2.0) if Z.shape[1] <= reliable else (0.25, 0.5)
+    exponents = (0.4, 0.75, 1.1, 1.5) if Z.shape[1] <= reliable else (0.25, 0.5)
     spread = _spread(fit.main, Z[known], reliable)
     spreads = on_root(comm, lambda: spread.left_out(None if groups is None else groups[known]))
     predicted = sum(block.predicted for block in fit.blocks)

@@ -29,6 +29,8 @@ from rrff_fenicsx.regression.trust.spread import Spread
 # With so few unseen samples a bound's coverage would vary widely between fits. A second correction
 # that leaves out as many others doubles them.
 _WORTH_A_TWIN = range(30, 160)
+# The tuning's choices hide as much error as so many samples have: for fields, and for parameters.
+_CHOSEN_SAMPLES = {False: 1.5, True: 5.0}
 
 
 class HeldOut:
@@ -88,6 +90,8 @@ class HeldOut:
         self, spread: Spread, spreads: np.ndarray, exponents: tuple[float, ...]
     ) -> Calibration:
         """Also sets the decoder's pointwise error. ``spreads`` are those of the rows, left out."""
+        for tally in self._tallies.values():
+            tally.errors[:] *= self._flattery()
         yardsticks = {
             norm: Yardstick.of(tally.true_sizes, self._fit.scale.linked)
             for norm, tally in self._tallies.items()
@@ -107,6 +111,12 @@ class HeldOut:
         }
         return Calibration(spread, exponent, size_power, scores["L2"], scores.get("H1"))
 
+    def _flattery(self) -> float:
+        """Scales, kernel families and penalties were chosen on these samples, and suit them."""
+        if self._fit.main.settings is None:
+            return 1.0
+        return 1 + _CHOSEN_SAMPLES[self._fit.inputs.parameters] / max(len(self.rows), 10)
+
     def _learn(
         self, which: np.ndarray, unseen: int, seed: int
     ) -> tuple[list[Correction], np.ndarray]:
@@ -116,8 +126,9 @@ class HeldOut:
         decoder = self._fit.decoder
         examples = Examples(inputs, decoder(self._coordinates[which]), outputs, unseen)
         clouds = self._inputs.clouds, self._outputs.clouds
+        noisy = self._fit.choices.get("smoothing", 0) > 1
         learned = [
-            learn_correction(i, *clouds, examples, profile(decoder), seed, self._comm)
+            learn_correction(i, *clouds, examples, profile(decoder), noisy, seed, self._comm)
             for i in range(len(clouds[1]))
         ]
         return [correction for correction in learned if correction], examples.predictions

@@ -56,6 +56,11 @@ class Core:
     novelty: Novelty
     choices: dict[str, Any]
 
+    @property
+    def smoothed(self) -> bool:
+        """Whether noise was taken out of the modes, which are then not orthonormal."""
+        return bool(self.choices.get("smoothing"))
+
     def summary(self) -> dict[str, Any]:
         held_out = {"held_out_error": self.calibration.l2.mean_error}
         return {"samples": len(self.inputs)} | self.choices | held_out
@@ -161,7 +166,7 @@ class Pipeline:
     def basis(self, rank: int) -> np.ndarray:
         """Up to ``rank`` leading modes of the outputs, on the user's scale."""
         core, width = self.core, len(self.decoder.mean)
-        if len(core.blocks) == 1 and not core.scale.linked:
+        if len(core.blocks) == 1 and not (core.scale.linked or core.smoothed):
             return self.decoder.modes[:rank]
         Y = core.outputs[-max(4 * rank, 400) :]
         V = self.restorer(self.decoder(Y), Y)

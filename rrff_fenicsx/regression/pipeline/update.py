@@ -160,7 +160,8 @@ def _widened(
         return modes[: None if len(core.blocks) == 1 else old.shape[1]], np.vstack(
             [old, Y[:, : old.shape[1]]]
         )
-    if len(modes) < max_rank and len(core.inputs) <= SPECTRAL_LIMIT and len(modes):
+    # New modes would bring back the noise that smoothing took out.
+    if 0 < len(modes) < max_rank and len(core.inputs) <= SPECTRAL_LIMIT and not core.smoothed:
         # The old outputs lie in the old modes' span, so their new coordinates are zero.
         rest -= Y @ modes
         floor = 1e-6 * np.linalg.norm(old, axis=0).max()

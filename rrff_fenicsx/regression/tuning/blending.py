@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from rrff_fenicsx.parallel.collective import on_root, share_out
 from rrff_fenicsx.regression.tuning.fresh_modes import FreshModes
 from rrff_fenicsx.regression.tuning.kernel_fits import Solution, solve_spectral
-from rrff_fenicsx.regression.tuning.kernel_search import Settings
-from rrff_fenicsx.regression.tuning.leave_one_out import mean_norm
+from rrff_fenicsx.regression.tuning.kernel_search import Settings, embed
+from rrff_fenicsx.regression.tuning.leave_one_out import kernel_spectrum, mean_norm
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -19,11 +19,25 @@ if TYPE_CHECKING:
 # Late modes vary faster than early ones, and so prefer shorter lengths.
 _STRETCHES = (0.6, 1.0, 1.6)
 _MOST_MEMBERS = 6
+_MARGIN = 1.05
+
+
+class Candidate(NamedTuple):
+    """A kernel, with its metric as it was learned from all rows, and without each fold, if at all."""
+
+    settings: Settings
+    metric: np.ndarray
+    fold_metrics: list[np.ndarray]
+
+    def stretched(self, factor: float) -> Candidate:
+        return Candidate(
+            self.settings, factor * self.metric, [factor * m for m in self.fold_metrics]
+        )
 
 
 def blend(
     main: Solution,
-    kernels: list[tuple[Settings, np.ndarray]],
+    kernels: list[Candidate],
     Z: np.ndarray,
     Y: np.ndarray,
     fresh: FreshModes,
@@ -33,43 +47,54 @@ def blend(
 
     The first of ``kernels`` is that of ``main``. Residuals are in the modes of ``fresh``.
     """
+    own = kernels[0]
+    kernels = [own, *(k for k in kernels[1:] if not np.array_equal(k.metric, own.metric))]
+    candidates = [kernel.stretched(factor) for kernel in kernels for factor in _STRETCHES]
+    del candidates[_STRETCHES.index(1.0)]
 
-    def member(job: tuple[Settings, np.ndarray]) -> Solution:
-        solution = solve_spectral(Z, Y, job[1], job[0], groups=fresh.groups)
+    def solved(kernel: Candidate) -> Solution:
+        solution = solve_spectral(Z, Y, kernel.metric, kernel.settings, groups=fresh.groups)
         residuals = fresh.residuals(solution.spectrum, solution.penalties)
         return Solution(solution.model, solution.penalties, residuals)
 
-    jobs = [(settings, s * metric) for settings, metric in kernels for s in _STRETCHES]
-    members = share_out(comm, member, jobs)
-    own = members.pop(_STRETCHES.index(1.0))
-    return on_root(comm, lambda: _average(main, [own, *members], fresh.folds))
+    def cross_fitted(index: int) -> Solution:
+        kernel, solution = candidates[index], solutions[index]
+        spectra = [
+            kernel_spectrum(kernel.settings.gram(embed(Z, metric)), Y, fold, fresh.groups)[0]
+            for metric, fold in zip(kernel.fold_metrics, fresh.parents, strict=False)
+        ]
+        residuals = fresh.residuals(spectra, solution.penalties) if spectra else solution.residuals
+        return Solution(solution.model, solution.penalties, residuals)
+
+    def promising() -> list[int]:
+        errors = np.array([np.abs(solution.residuals).sum(axis=0) for solution in solutions])
+        importance = _shares(errors, len(Z)) @ errors.min(axis=0) ** 2
+        return np.argsort(-importance, kind="stable")[: _MOST_MEMBERS - 1].tolist()
+
+    solutions = share_out(comm, solved, candidates)
+    members = [main, *share_out(comm, cross_fitted, on_root(comm, promising))]
+    return on_root(comm, lambda: _average(members, fresh.folds))
 
 
-def _average(main: Solution, members: list[Solution], folds: list[np.ndarray]) -> Solution:
-    misses = np.array([member.residuals for member in members])
+def _average(members: list[Solution], folds: list[np.ndarray]) -> Solution:
+    main, misses = members[0], np.array([member.residuals for member in members])
     totals = np.abs(misses).sum(axis=1)
     residuals = np.empty_like(main.residuals)
     for fold in folds:  # Each is judged under shares that it had no say in.
-        kept, shares = _shares(totals - np.abs(misses[:, fold]).sum(axis=1), len(residuals))
-        residuals[fold] = np.einsum("kr,kmr->mr", shares, misses[:, fold][kept])
-    own = max(mean_norm(members[0].residuals), 1e-300)
-    if mean_norm(residuals) > 0.99 * own:
+        shares = _shares(totals - np.abs(misses[:, fold]).sum(axis=1), len(residuals))
+        residuals[fold] = np.einsum("kr,kmr->mr", shares, misses[:, fold])
+    # The main kernel won its place on these very samples, so it has to win by a margin.
+    if mean_norm(residuals) > _MARGIN * mean_norm(main.residuals):
         return main
     first, *others = (
-        members[i].model.scaled(1, share)
-        for i, share in zip(*_shares(totals, len(residuals)), strict=True)
+        member.model.scaled(1, share)
+        for member, share in zip(members, _shares(totals, len(residuals)), strict=True)
     )
-    # The members' metrics saw all samples. That flatters them about as much as it does the main
-    # kernel, which was also judged under metrics that had not.
-    flattery = max(1, mean_norm(main.residuals) / own)
-    return Solution(replace(first, others=others), main.penalties, residuals * flattery)
+    return Solution(replace(first, others=others), main.penalties, residuals)
 
 
-def _shares(errors: np.ndarray, n_samples: int) -> tuple[list[int], np.ndarray]:
-    """The members to keep, and their shares of each mode, from errors ``(members, modes)``."""
-    errors, sharpness = np.maximum(errors, 1e-300), 0.6 * np.sqrt(n_samples)
-    shares = (errors.min(axis=0) / errors) ** sharpness
-    importance = shares / shares.sum(axis=0) @ errors.min(axis=0) ** 2
-    kept = [0, *(1 + np.argsort(-importance[1:], kind="stable")[: _MOST_MEMBERS - 1])]
-    shares = (errors[kept].min(axis=0) / errors[kept]) ** sharpness
-    return kept, shares / shares.sum(axis=0)
+def _shares(errors: np.ndarray, n_samples: int) -> np.ndarray:
+    """Each member's share of each mode, from errors ``(members, modes)``."""
+    errors = np.maximum(errors, 1e-300)
+    shares = (errors.min(axis=0) / errors) ** (0.6 * np.sqrt(n_samples))
+    return shares / shares.sum(axis=0)

@@ -24,12 +24,13 @@ class FreshModes:
         groups: Rows with the same number are held out together.
 
     Attributes:
+        parents: The folds that were given.
         folds: The small folds.
         targets: Each row of Y in its fold's modes.
     """
 
     def __init__(self, Y: np.ndarray, folds: list[np.ndarray], groups: np.ndarray | None) -> None:
-        self.groups, self._parents = groups, folds
+        self.groups, self.parents = groups, folds
         pieces = [split(fold, groups, 3 if len(Y) <= 600 else 2) for fold in folds]
         self.folds = [fold for piece in pieces for fold in piece]
         self._parent_of = [i for i, piece in enumerate(pieces) for _ in piece]
@@ -48,7 +49,7 @@ class FreshModes:
             if isinstance(spectra, Spectrum):
                 whole, rows = spectra, fold
             else:
-                whole, rows = spectra[i], np.searchsorted(self._parents[i], fold)
+                whole, rows = spectra[i], np.searchsorted(self.parents[i], fold)
             part = replace(
                 whole,
                 basis=whole.basis[rows],

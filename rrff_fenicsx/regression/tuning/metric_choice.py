@@ -32,6 +32,7 @@ if TYPE_CHECKING:
 SCALED_PARAMETERS = 32
 _SEARCH_OUTPUTS = 48
 _LEARNING_ROWS = 5000
+_SCALED_NUS = [3, 5, 7, math.inf]
 _WHITENING = [-0.5, -0.375, -0.25, -0.125, 0, 0.125, 0.25, 0.5]
 _GRADIENT_POWERS = [0.125, 0.25, 0.375, 0.5]
 
@@ -44,6 +45,7 @@ class Recipe:
         stages: Settings and score, first in the plain frame, then after each round of learning
             the metric from the last stage's gradients.
         scales_nu: If set, the plain frame has the likeliest scales for the kernel of this ``nu``.
+        scales: The likeliest scales for that kernel, or else for ``nu`` = 5, if they were sought.
         judged_frame: The last stage's frame as it was learned without the last fold.
         judged_row: That fold's first row.
         rivals: The settings and metrics of the kernels that were tried for parameters.
@@ -51,6 +53,7 @@ class Recipe:
 
     stages: list[tuple[Settings, Score]] = field(default_factory=list)
     scales_nu: float | None = None
+    scales: np.ndarray | None = None
     judged_frame: Frame | None = None
     judged_row: int = -1
     rivals: list[tuple[Settings, np.ndarray]] = field(default_factory=list)
@@ -129,20 +132,25 @@ def choose_recipe(
 
 def replay(
     recipe: Recipe, frame: Frame, Z: np.ndarray, Y: np.ndarray, fold: np.ndarray | None = None
-) -> np.ndarray:
-    """The recipe's metric, learned without the rows of ``fold``."""
-    rows = rows_without(len(Z), fold)
+) -> list[np.ndarray]:
+    """The metrics of the recipe and of its rivals, learned without the rows of ``fold``."""
+    rows, change = rows_without(len(Z), fold), np.ones(Z.shape[1])
+    if recipe.scales is not None and fold is not None:
+        sample = rows[: _search_size(len(Z))]
+        scales = likeliest_scales(Z[sample], search_outputs(Y[sample]), recipe.scales_nu or 5)
+        change = scales / recipe.scales
+        frame = frame if recipe.scales_nu is None else plain_frame(Z, scales)
+    # The first rival has the same length for all inputs. The others' change as these scales do.
+    rivals = [change[:, None] * m if i else m for i, (_, m) in enumerate(recipe.rivals)]
     is_judged = fold is not None and fold[0] == recipe.judged_row
     if is_judged and recipe.judged_frame is not None and recipe.scales_nu is None:
-        return recipe.settings.metric(recipe.judged_frame)
-    if recipe.scales_nu is not None and fold is not None:
-        sample = rows[: _search_size(len(Z))]
-        scales = likeliest_scales(Z[sample], search_outputs(Y[sample]), recipe.scales_nu)
-        frame = plain_frame(Z, scales)
+        return [recipe.settings.metric(recipe.judged_frame), *rivals]
+    if recipe.scales_nu is not None and len(recipe.stages) == 1:
+        return [rivals[1 + _SCALED_NUS.index(recipe.scales_nu)], *rivals]
     base = recipe.stages[0][0].metric(frame)
     for stage in recipe.stages[:-1]:
         frame = _learn(Z, Y, rows, frame, base, *stage)
-    return recipe.settings.metric(frame)
+    return [recipe.settings.metric(frame), *rivals]
 
 
 def rows_without(M: int, fold: np.ndarray | None) -> np.ndarray:
@@ -185,9 +193,10 @@ def _with_likeliest_scales(
         stage = settings, score(settings, Z, Y, [(scaled, everyone)], groups=groups)
         return Recipe([stage], nu), scaled
 
-    candidates = [(recipe, frame), *share_out(comm, candidate, [3, 5, 7, math.inf])]
+    candidates = [(recipe, frame), *share_out(comm, candidate, _SCALED_NUS)]
     best, frame = min(candidates, key=lambda pair: pair[0].stages[0][1].error)
     best.rivals = [(rival.settings, rival.settings.metric(own)) for rival, own in candidates]
+    best.scales = np.diag(candidates[1 + _SCALED_NUS.index(best.scales_nu or 5)][1].axes)
     return best, frame
 
 

@@ -11,7 +11,7 @@ from rrff_fenicsx.parallel.collective import on_root, share_out
 from rrff_fenicsx.parallel.memory import available_bytes
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
-from rrff_fenicsx.regression.tuning.blending import blend
+from rrff_fenicsx.regression.tuning.blending import Candidate, blend
 from rrff_fenicsx.regression.tuning.folds import group_means, split, twins
 from rrff_fenicsx.regression.tuning.fresh_modes import FreshModes
 from rrff_fenicsx.regression.tuning.kernel_fits import (
@@ -116,10 +116,7 @@ def tune(
     )
     if M <= SPECTRAL_LIMIT:
         fresh = on_root(comm, lambda: FreshModes(Y, folds, groups))
-        solution = _solve_few(Z, Y, recipe, frame, folds, fresh, comm)
-        if parameters and M <= _BLENDING_LIMIT:
-            own = recipe.settings, np.asarray(solution.model.metric)
-            solution = blend(solution, [own, *recipe.rivals], Z, Y, fresh, comm)
+        solution = _solve_few(Z, Y, recipe, frame, folds, fresh, parameters, comm)
         count = _useful_outputs(fresh.targets, solution.residuals, emphasis)
         predictions = fresh.in_common_modes((fresh.targets - solution.residuals)[:, :count])
     else:  # One sample among so many hardly shapes the modes.
@@ -189,28 +186,35 @@ def _solve_few(
     frame: Frame,
     folds: list[np.ndarray],
     fresh: FreshModes,
+    parameters: bool,
     comm: MPI.Comm | None,
 ) -> Solution:
     """The residuals are in the modes of ``fresh``."""
     settings, groups = recipe.settings, fresh.groups
 
+    blends = parameters and len(Z) <= _BLENDING_LIMIT
     # A learned metric has seen the outputs, so each fold is judged under one learned without it.
-    def cross_fit(fold: np.ndarray | None) -> Any:
-        metric = replay(recipe, frame, Z, Y, fold)
-        if fold is None:
-            return metric
-        return kernel_spectrum(settings.gram(embed(Z, metric)), Y, fold, groups)[0]
-
-    *spectra, metric = share_out(comm, cross_fit, [*folds, None] if recipe.learns else [None])
+    judges = folds if recipe.learns or (blends and recipe.rivals) else []
+    whole, *by_fold = share_out(comm, lambda f: replay(recipe, frame, Z, Y, f), [None, *judges])
+    kernels = [
+        Candidate(own, whole[i], [metrics[i] for metrics in by_fold])
+        for i, own in enumerate([settings, *(rival for rival, _ in recipe.rivals)])
+    ]
+    spectra = share_out(
+        comm,
+        lambda job: kernel_spectrum(settings.gram(embed(Z, job[1])), Y, job[0], groups)[0],
+        list(zip(folds, kernels[0].fold_metrics, strict=True)) if recipe.learns else [],
+    )
 
     def finish() -> Solution:
         # A few scales cannot overfit enough to mislead the choice of penalties.
         given = choose_penalties(spectra)[0] if len(recipe.stages) > 1 else None
-        solution = solve_spectral(Z, Y, np.asarray(metric), settings, given, groups)
+        solution = solve_spectral(Z, Y, whole[0], settings, given, groups)
         residuals = fresh.residuals(spectra or solution.spectrum, solution.penalties)
         return Solution(solution.model, solution.penalties, residuals)
 
-    return on_root(comm, finish)
+    main = on_root(comm, finish)
+    return blend(main, kernels, Z, Y, fresh, comm) if blends else main
 
 
 def _solve_many(
@@ -225,7 +229,7 @@ def _solve_many(
     comm: MPI.Comm | None,
 ) -> Solution:
     settings, tuned = recipe.stages[-1]
-    metric = on_root(comm, lambda: replay(recipe, frame, Z, Y, fold))
+    metric = on_root(comm, lambda: replay(recipe, frame, Z, Y, fold)[0])
     features, fewer = solve_features(
         Z,
         Y,
