@@ -1,8 +1,10 @@
 """Few samples of a few parameters, as in reduced-order modelling, beside SciPy and scikit-learn."""
 
 import itertools
+import os
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 
 import numpy as np
 from scipy.interpolate import RBFInterpolator
@@ -15,11 +17,11 @@ import rrff_fenicsx as rf
 x = np.linspace(0, 1, 120)
 
 
-def diffusion(k: np.ndarray, reaction: float = 0.0) -> np.ndarray:
-    """Solves ``-(k u')' + reaction u = 1`` with zero ends."""
+def diffusion(k: np.ndarray, reaction: float = 0.0, load: np.ndarray | float = 1.0) -> np.ndarray:
+    """Solves ``-(k u')' + reaction u = load`` with zero ends."""
     k = (k[1:] + k[:-1]) / 2 / x[1] ** 2
     bands = np.array([np.r_[0, -k[1:-1]], k[1:] + k[:-1] + reaction, np.r_[-k[1:-1], 0]])
-    return solve_banded((1, 1), bands, np.ones(len(x) - 2))
+    return solve_banded((1, 1), bands, load * np.ones(len(x) - 2))
 
 
 def layer(p: np.ndarray) -> np.ndarray:
@@ -47,6 +49,20 @@ def kink(p: np.ndarray) -> np.ndarray:
     return np.maximum(x - p[0], 0) * (1 + p[1]) + abs(p[2] - 0.5) * np.sin(np.pi * x) + 0.2
 
 
+def moduli(p: np.ndarray) -> np.ndarray:
+    """A bar of four materials, whose moduli are uniform over two decades."""
+    return diffusion(np.repeat(p, len(x) // len(p)))
+
+
+def loads(p: np.ndarray) -> np.ndarray:
+    """Three such materials, and two loads of either sign."""
+    return diffusion(np.repeat(p[:3], len(x) // 3), load=p[3] + p[4] * np.cos(np.pi * x[1:-1]))
+
+
+def decades(p: np.ndarray) -> np.ndarray:
+    return 10 ** (-4 * p[0]) * np.sin((2 + 4 * p[1]) * x + p[2]) * np.exp(-p[0] * x)
+
+
 PROBLEMS: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
     "boundary layer": (1, layer),
     "moving front": (2, front),
@@ -54,7 +70,13 @@ PROBLEMS: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
     "oscillator": (4, oscillator),
     "thermal block": (6, thermal_block),
     "random medium": (12, random_medium),
+    "moduli": (4, moduli),
+    "moduli and loads": (5, loads),
+    "norms over decades": (3, decades),
 }
+# Other parameters lie between 0 and 1. The peers get all on that interval.
+PUBLIC = {"holed_poisson": (30, 90), "beam_shapes": (50, 200), "airfoil_transonic": (20, 60)}
+RANGES = {"moduli": (0.1, 10), "moduli and loads": ([0.1] * 3 + [-1] * 2, [10] * 3 + [1] * 2)}
 
 
 def gaussian_process(X: np.ndarray, Y: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -72,16 +94,34 @@ def gaussian_process(X: np.ndarray, Y: np.ndarray) -> Callable[[np.ndarray], np.
     return lambda new: mean + scale * best.predict(new) @ modes
 
 
+def compare(X: np.ndarray, Y: np.ndarray, count: int) -> dict:
+    """Train on the first ``count`` samples, and test on the rest."""
+    unit = (X - X.min(axis=0)) / np.ptp(X, axis=0)
+    train = unit[:count], Y[:count]
+    peers = {
+        "thin plate": RBFInterpolator(*train),
+        "cubic": RBFInterpolator(*train, kernel="cubic"),
+        "Gaussian process": gaussian_process(*train),
+    }
+    errors = {key: rf.relative_error(f(unit[count:]), Y[count:]) for key, f in peers.items()}
+    own = rf.relative_error(rf.AutoRRFF().fit(X[:count], Y[:count]).predict(X[count:]), Y[count:])
+    sizes = {"parameters": X.shape[1], "samples": count}
+    return sizes | {"AutoRRFF": own} | errors | {"over the best": own / min(errors.values())}
+
+
 def run(seed: int = 0, counts: tuple[int, ...] = (50, 150, 500)) -> Iterator[dict]:
     for (name, (size, solve)), count in itertools.product(PROBLEMS.items(), counts):
-        X = np.random.default_rng([seed, size, count]).random((count + 300, size))
-        Y = np.array([solve(p) for p in X])
-        train = X[:count], Y[:count]
-        models = {
-            "AutoRRFF": rf.AutoRRFF().fit(*train).predict,
-            "thin plate": RBFInterpolator(*train),
-            "cubic": RBFInterpolator(*train, kernel="cubic"),
-            "Gaussian process": gaussian_process(*train),
-        }
-        errors = {key: rf.relative_error(f(X[count:]), Y[count:]) for key, f in models.items()}
-        yield {"problem": name, "parameters": size, "samples": count} | errors
+        rng = np.random.default_rng([seed, size, count])
+        X = rng.uniform(*RANGES.get(name, (0, 1)), (count + 300, size))
+        yield {"problem": name} | compare(X, np.array([solve(p) for p in X]), count)
+
+
+def public(seed: int = 0) -> Iterator[dict]:
+    """On the sets in the folder ``RRFF_REFERENCE_DATA``; see docs/method.md."""
+    folder = Path(os.environ["RRFF_REFERENCE_DATA"])
+    for name, counts in PUBLIC.items():
+        data = np.load(folder / f"{name}.npz")
+        X, fields = data["parameters"], data["fields"]
+        order = np.random.default_rng(seed).permutation(len(X))
+        for count in counts:
+            yield {"problem": name} | compare(X[order], fields.reshape(len(X), -1)[order], count)

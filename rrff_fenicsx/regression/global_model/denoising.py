@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 JUDGES = 24
-_STRENGTHS = 4.0 ** np.arange(-1, 5)
+_STRENGTHS = 4.0 ** np.arange(5)
 # Residuals count as noisy if they are this rough, relative to white noise.
 _NOISY = 0.15
 

@@ -240,14 +240,17 @@ def _choose_scales(
     cheap = all(channel.is_number for channel in own)
     values = [sketch.values for sketch in sketches(U, side, rows)] if options.log_inputs else []
 
+    # Such an input may be a cheap solver's result: a positive field, but for its Dirichlet zeros.
+    like_output = len(side.clouds) > 1 or (not cheap and not all(v.all() for v in values))
+
     def candidates() -> tuple[list[list[Link]], list[Warp], Warp]:
         links = [possible_links(b, bounds, cheap) if options.log_outputs else [] for b in blocks]
-        positive = logarithms(values, [3 if channel.is_number else 20 for channel in own])
+        varying = [v[:, v.any(axis=0)] for v in values]
+        positive = logarithms(varying, [3 if channel.is_number else 20 for channel in own])
         warps = symmetrising_warps(values)
         if are_numbers(side) or not len(positive.channels):
             return links, warps, positive
-        has_numbers = any(own[i].is_number for i in positive.channels)
-        return links, [*warps, positive] if has_numbers or not warps else warps, Warp()
+        return links, [*warps, positive] if like_output or not warps else warps, Warp()
 
     links, warps, separate = on_root(comm, candidates)
     if not (any(links) or warps or len(separate.channels)):
@@ -266,6 +269,7 @@ def _choose_scales(
             [(warp, other.Z) for warp, other in zip(warps, others, strict=True)],
             separate,
             lambda warp: reduced(warp, Numbers(side.inner)).Z,
+            jointly=like_output,
         )
 
     return on_root(comm, search)

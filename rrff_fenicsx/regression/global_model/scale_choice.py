@@ -107,6 +107,7 @@ class ScaleSearch:
         warps: list[tuple[Warp, np.ndarray]],
         logarithms: Warp,
         coordinates: Callable[[Warp], np.ndarray],
+        jointly: bool = False,
     ) -> Choice:
         """Outputs first, then inputs, and outputs again if the inputs' scale changed.
 
@@ -114,6 +115,8 @@ class ScaleSearch:
             warps: Scales for the inputs, each with the coordinates that it gives.
             logarithms: Of parameters, any of which may be used without the others.
             coordinates: Gives the coordinates for a part of ``logarithms``.
+            jointly: Whether each of ``warps`` gets links of its own. An input that resembles the
+                output gains from a logarithm only if the output takes one too.
         """
         if len(self._rows) < FEWEST_SAMPLES or not self._Z.any():
             return Choice(Warp(), [[] for _ in self._blocks])
@@ -150,7 +153,9 @@ class ScaleSearch:
             if subset:
                 warp = logarithms.of(subset)
                 results.append((_overall(trials), warp, coordinates(warp)))
-        results += [(_overall(tried(Z)), warp, Z) for warp, Z in warps]
+        for warp, Z in warps:
+            trials = [ranking[0][1] for ranking in self._rank_links(Z)] if jointly else tried(Z)
+            results.append((_overall(trials), warp, Z))
         _, warp, Z = min(results, key=lambda result: result[0])
         if len(warp.channels) and any(self._links):
             ranked = self._rank_links(Z)

@@ -6,7 +6,6 @@ import numpy as np
 
 from rrff_fenicsx.regression.arrays.checks import blocks, row_blocks
 
-_WIDTH = 24
 _BATCH = 1024
 _MOST_STEPS, _MOST_EPOCHS = 700, 24
 # The root mean square change of a weight in one step, and the share by which it decays.
@@ -67,8 +66,8 @@ def _root(values: np.ndarray) -> np.ndarray:
     return np.sqrt(root, out=root)
 
 
-def train(features: np.ndarray, targets: np.ndarray, seed: int) -> Network:
-    """Fit shuffled rows ``(K, F)`` to ``(K, c)`` in least squares."""
+def train(features: np.ndarray, targets: np.ndarray, width: int, seed: int) -> Network:
+    """Fit shuffled rows ``(K, F)`` to ``(K, c)`` in least squares, with layers of this width."""
     mean, spread = features[:_STATISTICS_ROWS].mean(axis=0), features[:_STATISTICS_ROWS].std(axis=0)
     scale = np.divide(1, spread, out=np.zeros_like(spread), where=spread > 1e-9)
     X = np.empty(features.shape, np.float32)
@@ -80,7 +79,7 @@ def train(features: np.ndarray, targets: np.ndarray, seed: int) -> Network:
     Y = _coarse(targets / np.where(scales > 0, scales, 1)).astype(np.float32)
 
     rng = np.random.default_rng(seed)
-    shapes = [(_WIDTH, X.shape[1] + 1), (_WIDTH, _WIDTH + 1), (Y.shape[1], _WIDTH + 1)]
+    shapes = [(width, X.shape[1] + 1), (width, width + 1), (Y.shape[1], width + 1)]
     layers = [
         (gain * rng.standard_normal(shape) / np.sqrt(shape[1])).astype(np.float32)
         for shape, gain in zip(shapes, (0.5, 0.5, 0), strict=True)

@@ -68,7 +68,7 @@ class Smoother:
         return results
 
     def adjoint(self, covectors: Sequence[np.ndarray]) -> np.ndarray:
-        """Of one channel: from ``(1 or 1 + d, n_target, B)`` for each length to ``(n_source, B)``."""
+        """Of one channel: from ``(1 or 1 + d, n_target, B)`` a length to ``(n_source, B)``."""
         sums = [
             sum(
                 lattice.filtered(gather.T @ covector, [matrix.T for matrix in axes])

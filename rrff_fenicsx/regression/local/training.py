@@ -21,6 +21,8 @@ _MOST_ROUNDS = 3
 _MOST_INPUT_CHANNELS = 6
 # A network that learns from noise passes some on, which shows in the gradient.
 _PASSES = 1
+# For 1, 2, and more components. On few nodes the widest network costs little more.
+_WIDTHS, _MANY_NODES = (24, 32, 48), 1000
 _TRAINING_NODES = 160_000
 # A round must lower the validation error by the first share, and by the second to earn another.
 _WORTH_KEEPING, _WORTH_REPEATING = 0.005, 0.04
@@ -109,7 +111,8 @@ def _fit_round(
         rows = np.vstack([part for rank in everyone for part in rank])
         everyone.clear()
         rows, n_targets = rows[np.argsort(rows[:, 0])], len(correction.state.output_channels)
-        return train(rows[:, 1 + n_targets :], rows[:, 1 : 1 + n_targets], seed)
+        width = _WIDTHS[-1] if count < _MANY_NODES else _WIDTHS[min(n_targets, len(_WIDTHS)) - 1]
+        return train(rows[:, 1 + n_targets :], rows[:, 1 : 1 + n_targets], width, seed)
 
     return on_root(comm, fit)
 

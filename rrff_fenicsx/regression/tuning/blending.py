@@ -23,7 +23,7 @@ _MARGIN = 1.05
 
 
 class Candidate(NamedTuple):
-    """A kernel, with its metric as it was learned from all rows, and without each fold, if at all."""
+    """A kernel with its metric; if that is learned, also as learned without each fold."""
 
     settings: Settings
     metric: np.ndarray
