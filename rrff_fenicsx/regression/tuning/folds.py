@@ -51,6 +51,8 @@ def split(rows: np.ndarray, groups: np.ndarray | None, count: int) -> list[np.nd
 def apparent_runs(Z: np.ndarray, parameters: bool) -> int:
     """How many runs the samples seem to be the steps of, or 0."""
     Z = Z[:_INSPECTED_ROWS]
+    if parameters:  # A new input falls in a known category, whose columns have two values each.
+        Z = Z[:, [len(np.unique(column.round(9))) > 2 for column in Z.T]]
     if len(Z) < 2 * _FEWEST_STEPS or not Z.any():
         return 0
     for runs in _possible_runs(Z, parameters):
