@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 # Late modes vary faster than early ones, and so prefer shorter lengths.
 _STRETCHES = (0.6, 1.0, 1.6)
+_SPLINE_NUS, _SPLINE_SIGMA = (1, 3), 0.1
 _MOST_MEMBERS = 6
 _MARGIN = 1.05
 
@@ -28,6 +29,7 @@ class Candidate(NamedTuple):
     settings: Settings
     metric: np.ndarray
     fold_metrics: list[np.ndarray]
+    interpolates: bool = False
 
     def stretched(self, factor: float) -> Candidate:
         return Candidate(
@@ -52,8 +54,15 @@ def blend(
     candidates = [kernel.stretched(factor) for kernel in kernels for factor in _STRETCHES]
     del candidates[_STRETCHES.index(1.0)]
 
+    # A very long kernel of low order is a spline, which follows shocks best.
+    flat = own.stretched(_SPLINE_SIGMA / own.settings.sigma)
+    for nu in _SPLINE_NUS:
+        settings = Settings(own.settings.rank, nu=nu, linear=30)
+        candidates.append(flat._replace(settings=settings, interpolates=True))
+
     def solved(kernel: Candidate) -> Solution:
-        solution = solve_spectral(Z, Y, kernel.metric, kernel.settings, groups=fresh.groups)
+        given = np.zeros(Y.shape[1]) if kernel.interpolates else None
+        solution = solve_spectral(Z, Y, kernel.metric, kernel.settings, given, fresh.groups)
         residuals = fresh.residuals(solution.spectrum, solution.penalties)
         return Solution(solution.model, solution.penalties, residuals)
 
@@ -64,7 +73,7 @@ def blend(
             for metric, fold in zip(kernel.fold_metrics, fresh.parents, strict=False)
         ]
         residuals = fresh.residuals(spectra, solution.penalties) if spectra else solution.residuals
-        return Solution(solution.model, solution.penalties, residuals)
+        return Solution(solution.model, solution.penalties, residuals, spline=kernel.interpolates)
 
     def promising() -> list[int]:
         errors = np.array([np.abs(solution.residuals).sum(axis=0) for solution in solutions])
@@ -90,7 +99,8 @@ def _average(members: list[Solution], folds: list[np.ndarray]) -> Solution:
         member.model.scaled(1, share)
         for member, share in zip(members, _shares(totals, len(residuals)), strict=True)
     )
-    return Solution(replace(first, others=others), main.penalties, residuals)
+    best = min(members, key=lambda member: mean_norm(member.residuals))
+    return Solution(replace(first, others=others), main.penalties, residuals, spline=best.spline)
 
 
 def _shares(errors: np.ndarray, n_samples: int) -> np.ndarray:

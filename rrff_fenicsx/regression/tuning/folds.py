@@ -56,13 +56,14 @@ def apparent_runs(Z: np.ndarray, parameters: bool) -> int:
     if len(Z) < 2 * _FEWEST_STEPS or not Z.any():
         return 0
     for runs in _possible_runs(Z, parameters):
-        count = len(np.unique(runs))
-        if 2 <= count <= len(Z) // _FEWEST_STEPS:
+        sizes = np.bincount(runs)
+        count = int(np.count_nonzero(sizes >= _FEWEST_STEPS))
+        if count >= 2 and sizes.max() <= 0.7 * len(Z) <= sizes[sizes >= _FEWEST_STEPS].sum():
             squares = squared_distances(Z, Z)
             squares[squares <= 1e-20 * squares.max()] = np.inf
             same = runs[:, None] == runs
             within, across = (np.where(m, squares, np.inf).min(axis=1) for m in (same, ~same))
-            if np.mean(across > 1.5**2 * within) > 0.7:
+            if np.mean(across > 1.5**2 * within) > 0.8:
                 return count
     return 0
 

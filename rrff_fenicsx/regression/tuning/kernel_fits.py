@@ -29,13 +29,15 @@ if TYPE_CHECKING:
 class Solution(NamedTuple):
     """A model, its penalty for each output, and the leave-one-out residuals of the held rows.
 
-    ``spectrum`` gives those of other outputs, if the solve made one.
+    ``spectrum`` gives those of other outputs, if the solve made one. ``spline`` says that an
+    interpolating spline is the best part of the model.
     """
 
     model: Expansion
     penalties: np.ndarray
     residuals: np.ndarray
     spectrum: Spectrum | None = None
+    spline: bool = False
 
 
 def solve_spectral(

@@ -118,6 +118,8 @@ def tune(
         fresh = on_root(comm, lambda: FreshModes(Y, folds, groups))
         solution = _solve_few(Z, Y, recipe, frame, folds, fresh, parameters, comm)
         count = _useful_outputs(fresh.targets, solution.residuals, emphasis)
+        if solution.spline:  # Its late modes belong to single samples, and serve their neighbours.
+            count = Y.shape[1]
         predictions = fresh.in_common_modes((fresh.targets - solution.residuals)[:, :count])
     else:  # One sample among so many hardly shapes the modes.
         solution = _solve_many(Z, Y, recipe, frame, folds[0], groups, n_features, seed, comm)
