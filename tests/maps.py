@@ -1,5 +1,7 @@
 """A cheap nonlinear map on any space, and ways to compare Functions across partitions."""
 
+import warnings
+
 from mpi4py import MPI
 
 import numpy as np
@@ -78,6 +80,14 @@ def check_derivatives(surrogate, u, du, w):
         return V.mesh.comm.allreduce(local).real
 
     assert product(surrogate.vjp(u, w), du) == pytest.approx(product(w, slope), rel=1e-7)
+
+
+def error_figures(surrogate, data):
+    """Numbers that depend on all that a model and a dataset hold."""
+    shape = {"space": data.outputs[0].function_space} if data.varying_mesh else {}
+    with warnings.catch_warnings(action="ignore"):
+        found = surrogate.errors(data), surrogate.uncertainty(data.inputs[0], 0.5, **shape).bound
+    return np.hstack([np.hstack([*x.values()]) if isinstance(x, dict) else x for x in found])
 
 
 class Wave:

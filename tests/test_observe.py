@@ -1,4 +1,5 @@
 import pickle
+from dataclasses import replace
 
 import basix.ufl
 import numpy as np
@@ -102,6 +103,9 @@ def test_every_kernel_with_and_without_a_compiler(V, nu, monkeypatch):
     expected = at_points(surrogate.predict(X))
     assert compiled._compiled() is not None
     assert surrogate.observe(POINTS)(X) == pytest.approx(expected, rel=1e-8)
+    stepped = surrogate.observe(POINTS)._readouts[0]
+    stepped.core = replace(stepped.core, model=replace(stepped.core.model, lattice=0.1))
+    assert stepped.values(X) == pytest.approx(stepped.plain_values(X), rel=1e-8)
     monkeypatch.setenv("CC", "no-such-compiler")
     monkeypatch.setattr(compiled, "_compiled", compiled._compiled.__wrapped__)
     assert surrogate.observe(POINTS)(X) == pytest.approx(expected, rel=1e-8)

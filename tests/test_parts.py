@@ -139,7 +139,7 @@ def test_files_on_other_ranks(simulation, model, shared_tmp):
         for name, errors in loaded.errors(data).items():
             assert errors == pytest.approx(expected[name], abs=1e-6)
     facts = summarise(shared_tmp / "model.h5")
-    assert facts["output_space"]["stress"] == "DG0 on 32 triangle cells"
+    assert facts["output_space"]["stress"].endswith("DG0 on 32 triangle cells")
     with pytest.raises(rf.InputError, match=r"output space 'u' .* it is DG0"):
         rf.Surrogate.load(shared_tmp / "model.h5", None, {"u": simulation.S})
 

@@ -29,8 +29,9 @@ Evaluator = Callable[[np.ndarray], np.ndarray]
 _LONGEST = 4096  # Of any work array, since they are on the stack.
 _KINDS = (PLAIN, NORM, LOG, LOGIT)
 # As polynomials in s, lowest power first: the kernel and its slope, over their exponential.
+# For nu = 1 the slope is also divided by s.
 _KERNELS = {
-    1: [1, 0, 0, 0, 0, 0, 0],
+    1: [1, 0, 0, 0, 1, 0, 0],
     3: [1, 1, 0, 0, 3, 0, 0],
     5: [1, 1, 1 / 3, 0, 5 / 3, 5 / 3, 0],
     7: [1, 1, 2 / 5, 1 / 15, 7 / 5, 7 / 5, 7 / 15],
@@ -69,6 +70,20 @@ static inline void add(int n, int m, const double *restrict x, const double *res
   for (; i < n; i++, A += m) EACH(j, m) y[j] += x[i] * A[j];
 }
 
+/* The same for two vectors in one pass over A, which is stored 8 columns at a time. */
+static inline void add_both(int n, int m, const double *x, const double *dx, const double *A,
+                            double *y, double *dy) {
+  typedef double block __attribute__((vector_size(32), aligned(8), may_alias));
+  for (int j = 0; j < m; j += 8) {
+    block a = {0}, b = {0}, da = {0}, db = {0};
+    EACH(i, n) {
+      const block *row = (const block *)(A + j * n + 8 * i);
+      a += x[i] * row[0], b += x[i] * row[1], da += dx[i] * row[0], db += dx[i] * row[1];
+    }
+    EACH(i, 4) y[j + i] += a[i], y[j + 4 + i] += b[i], dy[j + i] += da[i], dy[j + 4 + i] += db[i];
+  }
+}
+
 /* The value at the lattice point z goes to y, and the change over the step dz to dy. */
 static const double *kernel(const double *p, int d, int r, const double *z, const double *dz,
                             int stepped, double *y, double *dy) {
@@ -91,20 +106,20 @@ static const double *kernel(const double *p, int d, int r, const double *z, cons
     q[N + i] = t[i];
     along[N + i] = dt[i];
   }
-  const double gaussian = nu == 0 ? 0.5 : 0, cusp = nu == 1;
-  if (stepped) {
-    EACH(j, N) {
-      const double middle = fabs(q[j] - along[j] + step / 4), s = sqrt(nu * middle);
-      const double slope = c[4] + s * (c[5] + s * c[6]) + (s > 1e-6 ? cusp : 0) / (s + 1e-300);
-      along[j] = (along[j] - step / 2) * slope * decay(s + gaussian * middle);
-    }
-    add(N + k, r, along, weights, dy);
+  /* s holds the scaled distances from z, and then those from the middle of the step. */
+  const int count = stepped ? 2 * N : N;
+  double s[2 * N], e[2 * N];
+  EACH(j, N) s[j] = q[j], s[N + j] = fabs(q[j] - along[j] + step / 4);
+  if (nu == 0) EACH(j, count) s[j] /= 2;
+  else EACH(j, count) s[j] = sqrt(nu * s[j]);
+  EACH(j, count) e[j] = decay(s[j]);
+  EACH(j, N) q[j] = (c[0] + s[j] * (c[1] + s[j] * (c[2] + s[j] * c[3]))) * e[j];
+  EACH(j, count - N) {
+    const double middle = s[N + j];
+    along[j] = (along[j] - step / 2) * (c[4] + middle * (c[5] + middle * c[6])) * e[N + j];
   }
-  EACH(j, N) {
-    const double s = sqrt(nu * q[j]);
-    q[j] = (c[0] + s * (c[1] + s * (c[2] + s * c[3]))) * decay(s + gaussian * q[j]);
-  }
-  add(N + k, r, q, weights, y);
+  if (nu == 1) EACH(j, count - N) along[j] = s[N + j] > 1e-6 ? along[j] / s[N + j] : 0;
+  add_both(N + k, r, q, along, weights, y, dy);
   return p;
 }
 
@@ -194,6 +209,8 @@ def _constants(pipeline: Pipeline, matrix: sp.csr_array) -> list[Any]:
     mean = np.pad(decoder.mean, (0, len(norms))) + offset @ modes
     # With fewer columns than modes, the kernels may as well give the columns.
     fold, modes = (modes, np.eye(len(mean))) if len(mean) < r else (np.eye(r), modes)
+    padding = (0, -len(modes) % 8)
+    fold, modes = np.pad(fold, [(0, 0), padding]), np.pad(modes, [padding, (0, 0)])
 
     head = [n, d, len(members), len(modes), len(mean), columns, matrix.shape[0]]
     constants = [head, [core.model.lattice, core.scale.low, core.scale.high], warp, encoder.duals.T]
@@ -203,7 +220,8 @@ def _constants(pipeline: Pipeline, matrix: sp.csr_array) -> list[Any]:
         linear = np.zeros((k, r)) if member.linear is None else member.linear
         constants += [[N, k, 0 if math.isinf(nu) else nu], _KERNELS[nu]]
         constants += [np.pad(member.centre, (0, unused)), metric, member.terms.anchors.T]
-        constants.append(np.vstack([member.weights, linear]) @ fold)
+        weights = np.vstack([member.weights, linear]) @ fold
+        constants.append(weights.reshape(N + k, -1, 8).transpose(1, 0, 2))
     constants += [mean, modes, np.array(rows)[decoder.labels.astype(int)]]
     for start, stop in zip(matrix.indptr, matrix.indptr[1:], strict=False):
         entries = np.column_stack([matrix.indices[start:stop], matrix.data[start:stop]])
@@ -216,7 +234,7 @@ def _compiled() -> Any:
     """Once a process, and never from a cache: the code suits this processor alone."""
     compiler = shlex.split(os.environ.get("CC", "cc"))
     flags = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-shared", "-fPIC"]
-    for tuning in (["-march=native"], []):
+    for tuning in (["-march=native", "-mprefer-vector-width=512"], []):
         try:
             with tempfile.TemporaryDirectory(prefix="rrff-") as folder:
                 (source := Path(folder, "readings.c")).write_text(_SOURCE)

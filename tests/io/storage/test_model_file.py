@@ -13,7 +13,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import rrff_fenicsx as rf
-from maps import distance, fitted, pairs, square, wave
+from maps import distance, error_figures, fitted, pairs, square, wave
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
@@ -171,6 +171,13 @@ def test_files_of_every_format_version_open_whole(version):
         np.testing.assert_allclose(sampled(result.std), expected[f"{kind}_std"], rtol=1e-6)
         assert result.bound == pytest.approx(expected[f"{kind}_bound"], rel=1e-6)
     assert surrogate.update([[1, 1]], [result.prediction]).info["samples"] == 13
+    for kind in ("parts", "time", "shape") if version > 1 else ():
+        surrogate = rf.Surrogate.load(FIXTURES / f"model-{kind}-{version}.h5")
+        data = rf.Dataset.load(FIXTURES / f"dataset-{kind}-{version}.h5")
+        assert error_figures(surrogate, data) == pytest.approx(expected[kind], rel=1e-3, abs=1e-7)
+        if kind == "parts":
+            assert len(data.failed_inputs) == 2
+            assert surrogate.metadata == data.metadata != {}
 
 
 @pytest.fixture
