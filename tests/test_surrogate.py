@@ -181,6 +181,12 @@ def test_derivatives_of_other_models(V, element, regressor):
     check_derivatives(fitted(U, V, regressor=regressor), u, du, w)
 
 
+def test_adjoint_of_a_tuned_model_of_fluxes(V):
+    W = fem.functionspace(V.mesh, ("RT", 1))
+    surrogate = fitted(2, W, 12, regressor=rf.AutoRRFF(metric_rounds=0))
+    check_derivatives(surrogate, np.ones(2), np.array([1, -0.5]), wave(W, 9, 7))
+
+
 def test_added_samples_are_learned(V):
     inputs, outputs = pairs(2, V, 70)
     surrogate = rf.Surrogate(2, V, local_correction=False).fit(inputs[:12], outputs[:12])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple, Protocol
 
@@ -15,8 +16,9 @@ from rrff_fenicsx.fem.spaces.constraints import constrained
 from rrff_fenicsx.fem.spaces.elements import is_nodal
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, Structure, as_parts, parts_of
-from rrff_fenicsx.fem.time.layouts import History, ReducedHistory
+from rrff_fenicsx.fem.time.layouts import History, ReducedHistory, step_of
 from rrff_fenicsx.parallel.collective import shared_errors
+from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.pipeline.fit import fit_pipeline
 from rrff_fenicsx.regression.reduction.output_scale import checked_bounds
 
@@ -57,6 +59,14 @@ def _all_nodal(element: Any) -> bool:
     return all(map(_all_nodal, element.sub_elements)) if element.is_mixed else is_nodal(element)
 
 
+def _regressor_for(layout: Any, regressor: Any) -> Any:
+    """Logarithms, or components that are learned apart, would leave a Raviart-Thomas space."""
+    if isinstance(regressor, AutoRRFF) and not getattr(step_of(layout), "nodal", True):
+        regressor = copy.copy(regressor)
+        regressor.log_outputs = regressor.split_outputs = False
+    return regressor
+
+
 def fit_model(
     inputs: Samples, outputs: Samples, recipe: Recipe, groups: Any, failed: np.ndarray
 ) -> FittedModel:
@@ -78,7 +88,7 @@ def fit_model(
             seen.packed(inputs.rows),
             side.packed(constrained(part.rows, part.layout, imposed)),
             (seen, side),
-            recipe.regressor,
+            _regressor_for(part.layout, recipe.regressor),
             recipe.local_correction and isinstance(part.layout, SpaceLayout) and not timed,
             groups=groups,
             bounds=None if isinstance(part.layout, History) else bounds,

@@ -30,7 +30,7 @@ domain = square(MPI.COMM_WORLD, 2)
 parts = [basix.ufl.element(*element) for element in (("RT", "triangle", 1), ("DG", "triangle", 0))]
 V = fem.functionspace(domain, basix.ufl.mixed_element(parts))
 features = rf.Surrogate(2, V, rf.RRFF(20, sigma=1)).fit(*pairs(2, V, 12))
-blend = rf.Surrogate(2, V).fit(*pairs(2, V, 30))
+blend = rf.Surrogate(2, V, local_correction=False).fit(*pairs(2, V, 30))
 assert blend.info["kernels"] > 1
 
 expected = {"output": evaluate_at(data.output_space, points)(data.outputs[5])}
