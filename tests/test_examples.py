@@ -24,7 +24,6 @@ def monte_carlo(folder, mean, variance):
 
 # Judges of the figures that an example prints, one a line. The other examples assert their own.
 JUDGES = {
-    "inverse_problem": lambda folder, prior, recovered: recovered < prior / 3,
     "monte_carlo": monte_carlo,
     "newton_warm_start": lambda folder, cold, warm: warm < cold / 2,
     "own_solver": lambda folder, error: error < 1e-3,

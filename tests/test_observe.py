@@ -53,6 +53,7 @@ def test_points(model):
     check_against_predictions(model, g, at_points)
     assert g.std(X) == pytest.approx(abs(at_points(model.uncertainty(X).std)), rel=0.02)
     assert g(np.array([X, X]))[1] == pytest.approx(g(list(X)))
+    assert g.std(np.array([X, X]))[1] == pytest.approx(g.std(X))
     assert len(model.observe([0.3, 0.4])(X)) == 1
 
 
@@ -71,7 +72,7 @@ def test_points_and_forms_in_other_spaces(name):
     W = fem.functionspace(square(cell=mesh.CellType[cell]), element)
     surrogate, weight = fitted(2, W, 12), wave(W, 2, 1)
     check_against_predictions(surrogate, surrogate.observe(POINTS), at_points)
-    g = surrogate.observe(ufl.inner(weight, ufl.TestFunction(W)) * ufl.ds)
+    g = surrogate.observe(ufl.inner(weight, ufl.TestFunction(W.clone())) * ufl.ds)
     integrand = lambda u: ufl.inner(u, weight) * ufl.ds  # noqa: E731
     check_against_predictions(surrogate, g, lambda u: assembled(u, [integrand]))
 
@@ -147,6 +148,7 @@ def test_mistakes(V, model):
     for sensors, message in [
         ([[0.5, 1.5]], "outside the mesh"),
         ([], "list of points"),
+        (fem.Function(V), "list of points"),
         (u * ufl.TrialFunction(V) * ufl.dx, "must be a linear form"),
         (ufl.TestFunction(other) * ufl.dx, "own output space"),
     ]:

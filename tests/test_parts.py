@@ -172,6 +172,16 @@ def test_lists_and_lone_numbers(V, shared_tmp):
     assert loaded.vjp({"a": 1, "b": 0.9}, 2)["a"] == pytest.approx([1.8], rel=0.05)
 
 
+def test_a_constant_part_does_not_hold_up_updates(V):
+    inputs, fields = pairs(2, V, 10)
+    outputs = [(3, v) for v in fields]
+    with pytest.warns(UserWarning, match="All outputs 0 are the same"):
+        surrogate = rf.Surrogate(2, [1, V], rf.KernelRidge()).fit(inputs[:8], outputs[:8])
+    assert surrogate.update(inputs[8:], outputs[8:]).info["samples"] == 10
+    with pytest.raises(rf.InputError, match="Fit it again"):
+        surrogate.update([[1, 1]], [(4, fields[0])])
+
+
 def test_categories_among_parameters(V):
     rows = [[a, name] for a in np.linspace(0.5, 1.5, 8) for name in STIFFNESS]
     outputs = [wave(V, a, STIFFNESS[name]) for a, name in rows]

@@ -96,9 +96,11 @@ class FittedModel:
     ) -> FittedModel:
         U, failures, heads = self.inputs.pack(rows), self.inputs.pack_known(failed), []
         for head, own in zip(self.heads, self.outputs.slices, strict=True):
-            pipeline = with_samples(
-                head.pipeline, U, head.side.pack(outputs[:, own]), regressor, failures
-            )
+            pipeline, V = head.pipeline, head.side.pack(outputs[:, own])
+            # A part that never changes has nothing to learn, and must not hold up the others.
+            still = not pipeline.core.outputs.any() and bool((pipeline.decoder.mean == V).all())
+            if len(self.heads) == 1 or not all(self.outputs.comm.allgather(still)):
+                pipeline = with_samples(pipeline, U, V, regressor, failures)
             heads.append(replace(head, pipeline=pipeline))
         return replace(self, heads=heads)
 
@@ -144,4 +146,4 @@ def joined_summary(outputs: Structure, cores: list[Core]) -> dict[str, Any]:
     summaries = [core.summary() for core in cores]
     keys = dict.fromkeys(itertools.chain(*summaries))
     facts = {key: outputs.join(summary.get(key) for summary in summaries) for key in keys}
-    return facts | {"samples": summaries[0]["samples"]}
+    return facts | {"samples": max(summary["samples"] for summary in summaries)}

@@ -20,6 +20,7 @@ from rrff_fenicsx.fem.model.learned import Learned
 from rrff_fenicsx.fem.spaces.field import Field
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.riesz import RieszMap
+from rrff_fenicsx.fem.transfer.interpolation import same_layout
 from rrff_fenicsx.fem.transfer.point_space import shared_probe
 from rrff_fenicsx.fem.transfer.probe import Probe
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
@@ -58,7 +59,7 @@ def sensor_matrix(side: Learned, sensors: Any, title: str) -> sp.csr_array:
 
 
 def _listed(sensors: Any) -> Any:
-    return list(sensors) if np.iterable(sensors) else []
+    return list(sensors) if np.iterable(sensors) and not callable(sensors) else []
 
 
 def _of_points(layout: SpaceLayout, points: Any) -> sp.csr_array:
@@ -126,6 +127,10 @@ def _of_forms(side: Learned, layout: SpaceLayout, forms: list[Any]) -> sp.csr_ar
     return layout.comm.allreduce(entries)
 
 
+def _numbered_alike(own: fem.FunctionSpace, space: fem.FunctionSpace) -> bool:
+    return native(own.mesh) is native(space.mesh) and same_layout(own, space)
+
+
 def _require_linear(form: Any, space: fem.FunctionSpace, index: int) -> None:
     spaces = []
     if isinstance(form, ufl.Form):
@@ -136,7 +141,8 @@ def _require_linear(form: Any, space: fem.FunctionSpace, index: int) -> None:
         raise InputError(
             f"Sensor {index} must be a linear form, such as inner(w, TestFunction(V)) * dx."
         )
-    if native(spaces[0]) != native(space):
+    own = spaces[0] if isinstance(form, ufl.Form) else space
+    if native(spaces[0]) != native(own) or not _numbered_alike(own, space):
         raise InputError(
             f"The test function of form {index} must be in the surrogate's own output space."
         )

@@ -38,7 +38,7 @@ def check_targets(
             if isinstance(layout, History) and (t is None or t.ndim):
                 raise InputError("out holds one step of a trajectory. Say which with t=.")
             if not isinstance(step_of(layout), SpaceLayout):
-                raise InputError("out applies to fields, not to numbers.")
+                raise InputError("out applies to fields. Leave the numbers out of it.")
             if not isinstance(f, fem.Function):
                 raise misuse
             if layout.is_complex and f.x.array.dtype.kind != "c":

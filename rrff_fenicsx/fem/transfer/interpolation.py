@@ -57,7 +57,7 @@ class Transfer:
         same_mesh = native(source) is native(target)
         pairs = _part_spaces(source_space), _part_spaces(target_space)
         self._same_dofs = same_mesh and self._comm.allreduce(
-            _same_layout(source_space, target_space), MPI.LAND
+            same_layout(source_space, target_space), MPI.LAND
         )
         if not self._same_dofs and any(V.ufl_element().is_quadrature for V in pairs[0]):
             raise InputError("A quadrature Function has no values between its points. Project it.")
@@ -84,7 +84,7 @@ class Transfer:
         u.x.scatter_forward()
         if self._probes:
             self._evaluate(u, out)
-        elif self._same_dofs and _same_layout(u.function_space, out.function_space):
+        elif self._same_dofs and same_layout(u.function_space, out.function_space):
             out.x.array[:] = u.x.array
         else:
             for source, target in zip(parts(u), parts(out), strict=True):
@@ -226,7 +226,7 @@ def _cell_by_cell(source: FunctionSpace, target: FunctionSpace) -> bool:
     )
 
 
-def _same_layout(one: FunctionSpace, other: FunctionSpace) -> bool:
+def same_layout(one: FunctionSpace, other: FunctionSpace) -> bool:
     return one is other or (
         one.ufl_element() == other.ufl_element()
         and not len(one.component())

@@ -86,6 +86,7 @@ class Observer:
     No call is collective, and none warns of extrapolation: ``std`` grows there. An input ``x`` is
     one flat array: each part's numbers or DOF values in turn. A dict or list of the parts serves
     too. The readings are one flat array, sensor by sensor, with the components of each in turn.
+    A 2D array holds one input a row, and gives one result a row.
     """
 
     def __init__(self, inputs: InputVector, readouts: list[Readout], pairs: list[bool]) -> None:
@@ -95,27 +96,35 @@ class Observer:
         self._plain_shape = (inputs.size,) if plain else None
 
     def __call__(self, x: Any) -> np.ndarray:
-        """The ``m`` readings. Rows of inputs give rows of readings."""
+        """The ``m`` readings."""
         if type(x) is np.ndarray and x.shape == self._plain_shape and x.dtype == np.float64:
             # Optimisers and samplers take this path. Whatever is not finite shows in the result.
             values = self._readouts[0].values(x)
             if values[0] - values[0] == 0:
                 return values
-        if isinstance(x, np.ndarray) and x.ndim == 2:
+        if _are_rows(x):
             return np.array([self(row) for row in x])
         u = self._inputs(x)
         return self._joined([readout.values(u) for readout in self._readouts])
 
     def jacobian(self, x: Any) -> np.ndarray:
         """Shape ``(m, len(x))``. The column of a category is zero."""
+        if _are_rows(x):
+            return np.array([self.jacobian(row) for row in x])
         u = self._inputs(x)
         return self._joined([self._inputs.pull_back(r.jacobian(u)) for r in self._readouts])
 
     def std(self, x: Any) -> np.ndarray:
         """The standard deviation of each reading's error, if those of its nodes add up."""
+        if _are_rows(x):
+            return np.array([self.std(row) for row in x])
         u = self._inputs(x)
         return abs(self._joined([readout.std(u) for readout in self._readouts]))
 
     def _joined(self, parts: list[np.ndarray]) -> np.ndarray:
         kinds = zip(parts, self._pairs, strict=True)
         return np.concatenate([x[::2] + 1j * x[1::2] if paired else x for x, paired in kinds])
+
+
+def _are_rows(x: Any) -> bool:
+    return isinstance(x, np.ndarray) and x.ndim == 2
