@@ -112,6 +112,14 @@ def test_every_kernel_with_and_without_a_compiler(V, nu, monkeypatch):
     assert surrogate.observe(POINTS)(X) == pytest.approx(expected, rel=1e-8)
 
 
+def test_its_size_does_not_follow_the_mesh():
+    sizes = []
+    for n in (40, 80):
+        W = fem.functionspace(square(n=n), ("P", 1))
+        sizes.append(len(pickle.dumps(fitted(2, W, 8).observe(ufl.TestFunction(W) * ufl.dx))))
+    assert sizes[1] < 1.1 * sizes[0]
+
+
 def test_finite_differences_find_the_optimum(model):
     g = model.observe(POINTS)
     target = g(X) + 1e-3 * np.arange(5)
