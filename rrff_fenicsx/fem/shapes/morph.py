@@ -9,7 +9,7 @@ from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.fem.shapes.cells import CellMaps
 from rrff_fenicsx.fem.shapes.outline import Loop, boundary_loops, paired_loops
 
-_STAGES = (4, 16)
+_ATTEMPTS = ((4, 1), (16, 2), (64, 3))  # Stages, and the power with which cells stiffen.
 _SLIDES = 20
 
 
@@ -22,7 +22,11 @@ class Morph:
         self._sizes = self._maps.determinants(self._points, self._cells)
         self._loops = boundary_loops(reference)
         self._edge = np.concatenate([loop.nodes for loop in self._loops])
-        self._inner = np.setdiff1d(np.arange(len(self._points)), self._edge)
+        self._straight = CellMaps(reference.cell_type, 1, "unset")
+        self._vertices = self._cells[:, : self._straight.element.dim]
+        self._inner = np.setdiff1d(self._vertices, self._edge)
+        table = self._straight.element.tabulate(0, self._maps.element.points)
+        self._from_vertices = table[0, :, :, 0]
 
     def __call__(self, sample: MeshArrays, family: np.ndarray | None = None) -> np.ndarray:
         """The nodes' new positions. The caller checks them for inverted cells.
@@ -49,20 +53,27 @@ class Morph:
 
     def _extend(self, start: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """In stages, each stiffening the cells that have shrunk. One stage often inverts some."""
-        edge, inner = self._edge, self._inner
-        for stages in _STAGES:
-            points, step = start.copy(), (targets - start[edge]) / stages
-            for _ in range(stages if len(inner) else 0):
-                if (stretch := self._stretch(points)).min() <= 0:
-                    break
-                K = self._maps.laplacian(points, self._cells, 1 / stretch.mean(axis=1))[inner]
-                factors = splu(K[:, inner].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
-                points[inner] -= factors.solve(K[:, edge] @ step)
-                points[edge] += step
-            points[edge] = targets
+        sizes = self._maps.determinants(start, self._cells)
+        for stages, stiffening in _ATTEMPTS:
+            points, step = start.copy(), (targets - start[self._edge]) / stages
+            for _ in range(stages):
+                stretch = (self._maps.determinants(points, self._cells) / sizes).min(axis=1)
+                points += self._harmonic(points, step, np.maximum(stretch, 1e-2) ** -stiffening)
             if self._is_sound(points):
                 break
         return points
+
+    def _harmonic(self, points: np.ndarray, step: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Inner vertices follow the boundary's step, and other inner nodes follow the vertices."""
+        moves, inner = np.zeros_like(points), self._inner
+        moves[self._edge] = step
+        if len(inner):
+            K = self._straight.laplacian(points, self._vertices, weights)[inner]
+            factors = splu(K[:, inner].tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0)
+            moves[inner] = -factors.solve(K @ moves)
+        moves[self._cells] = self._from_vertices @ moves[self._vertices]
+        moves[self._edge] = step
+        return moves
 
     def _nearest_member(
         self, family: np.ndarray, loops: list[Loop], targets: np.ndarray
