@@ -112,7 +112,7 @@ def measure(data: rf.Dataset, count: int, local: bool, seed: int) -> tuple[float
 
 
 def run(
-    seed: int = 1, draws: int = 6, corrections: tuple[bool, ...] = (False, True), only: str = ""
+    seed: int = 1, draws: int = 5, corrections: tuple[bool, ...] = (False, True), only: str = ""
 ) -> Iterator[dict]:
     for name, (problem, counts) in PROBLEMS.items():
         if only and name not in only:

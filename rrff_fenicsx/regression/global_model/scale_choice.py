@@ -129,9 +129,8 @@ class ScaleSearch:
             return [self._trial(Z, *job) for job in jobs]
 
         plain = [ranking[0][1] for ranking in ranked]
-        subsets = {frozenset[int](): plain}
-        everything = frozenset(logarithms.channels.tolist())
-        for _ in range(2 if len(everything) > 1 else 0):
+        subsets, everything = {frozenset[int](): plain}, frozenset(logarithms.channels.tolist())
+        for _ in range(2):
             # With the kernel held fixed, one solve tells whether a parameter's change helps.
             start = min(subsets, key=lambda subset: _overall(subsets[subset]))
             changes = {
@@ -140,14 +139,11 @@ class ScaleSearch:
                 if _overall(tried(coordinates(logarithms.of(start ^ {channel})), subsets[start]))
                 < _overall(subsets[start])
             }
-            if start ^ changes not in subsets:
-                subsets[start ^ changes] = tried(coordinates(logarithms.of(start ^ changes)))
-            elif everything in subsets:
+            for subset in [start ^ changes, everything] if changes else []:
+                if subset not in subsets:
+                    subsets[subset] = tried(coordinates(logarithms.of(subset)))
+            if _overall(subsets[start]) == min(map(_overall, subsets.values())):
                 break
-            if everything not in subsets:
-                subsets[everything] = tried(coordinates(logarithms))
-        if everything not in subsets:
-            subsets[everything] = tried(coordinates(logarithms))
         results = [(_WORTH_KEEPING * _overall(plain), Warp(), self._Z)]
         for subset, trials in subsets.items():
             if subset:

@@ -60,11 +60,14 @@ def blend(
         settings = Settings(own.settings.rank, nu=nu, linear=30)
         candidates.append(flat._replace(settings=settings, interpolates=True))
 
+    # Some modes, each standing for those up to the next, are enough to pick the members by.
+    screened = np.unique(np.geomspace(1, Y.shape[1], 32).round().astype(int)) - 1
+
     def solved(kernel: Candidate) -> Solution:
         given = np.zeros(Y.shape[1]) if kernel.interpolates else None
         solution = solve_spectral(Z, Y, kernel.metric, kernel.settings, given, fresh.groups)
-        residuals = fresh.residuals(solution.spectrum, solution.penalties)
-        return Solution(solution.model, solution.penalties, residuals)
+        residuals = fresh.residuals(solution.spectrum, solution.penalties, screened)
+        return solution._replace(residuals=residuals)
 
     def cross_fitted(index: int) -> Solution:
         kernel, solution = candidates[index], solutions[index]
@@ -72,12 +75,14 @@ def blend(
             kernel_spectrum(kernel.settings.gram(embed(Z, metric)), Y, fold, fresh.groups)[0]
             for metric, fold in zip(kernel.fold_metrics, fresh.parents, strict=False)
         ]
-        residuals = fresh.residuals(spectra, solution.penalties) if spectra else solution.residuals
+        residuals = fresh.residuals(spectra or solution.spectrum, solution.penalties)
         return Solution(solution.model, solution.penalties, residuals, spline=kernel.interpolates)
 
     def promising() -> list[int]:
         errors = np.array([np.abs(solution.residuals).sum(axis=0) for solution in solutions])
-        importance = _shares(errors, len(Z)) @ errors.min(axis=0) ** 2
+        importance = _shares(errors, len(Z)) @ (
+            errors.min(axis=0) ** 2 * np.diff(screened, append=Y.shape[1])
+        )
         return np.argsort(-importance, kind="stable")[: _MOST_MEMBERS - 1].tolist()
 
     solutions = share_out(comm, solved, candidates)

@@ -31,7 +31,7 @@ class FreshModes:
 
     def __init__(self, Y: np.ndarray, folds: list[np.ndarray], groups: np.ndarray | None) -> None:
         self.groups, self.parents = groups, folds
-        pieces = [split(fold, groups, 3 if len(Y) <= 600 else 2) for fold in folds]
+        pieces = [split(fold, groups, 3 if len(Y) <= 200 else 2) for fold in folds]
         self.folds = [fold for piece in pieces for fold in piece]
         self._parent_of = [i for i, piece in enumerate(pieces) for _ in piece]
         self._rotations = [_principal_axes(np.delete(Y, fold, axis=0)) for fold in self.folds]
@@ -40,11 +40,14 @@ class FreshModes:
             self.targets[fold] = Y[fold] @ rotation
 
     def residuals(
-        self, spectra: Spectrum | list[Spectrum] | None, penalties: np.ndarray
+        self,
+        spectra: Spectrum | list[Spectrum] | None,
+        penalties: np.ndarray,
+        modes: np.ndarray | slice = slice(None),
     ) -> np.ndarray:
         """Of ``targets``, from one spectrum of all rows, or one of each fold that was given."""
         assert spectra is not None
-        residuals = np.empty_like(self.targets)
+        residuals = np.empty_like(self.targets[:, modes])
         for fold, rotation, i in zip(self.folds, self._rotations, self._parent_of, strict=True):
             if isinstance(spectra, Spectrum):
                 whole, rows = spectra, fold
@@ -53,10 +56,10 @@ class FreshModes:
             part = replace(
                 whole,
                 basis=whole.basis[rows],
-                moments=whole.moments @ rotation,
+                moments=whole.moments @ rotation[:, modes],
                 groups=None if self.groups is None else self.groups[fold],
             )
-            residuals[fold] = part.residuals(penalties)
+            residuals[fold] = part.residuals(penalties[modes])
         return residuals
 
     def in_common_modes(self, leading: np.ndarray) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Leave-one-out residuals for every penalty, from one eigendecomposition."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy.ndimage import convolve1d
@@ -101,10 +101,13 @@ def choose_penalties(spectra: list[Spectrum]) -> tuple[np.ndarray, float]:
         for s in spectra
     ]
 
+    @cache
     def squares(exponent: float) -> np.ndarray:
         return np.vstack([spectrum.residuals(10.0**exponent) for spectrum in spectra]) ** 2
 
-    found = {exponent: squares(exponent) for exponent in _DECADES}
+    # All penalties below the floor of rounding act alike.
+    floor = min(max(ROUNDING * s.values[-1], s.least_penalty) for s in spectra)
+    found = {e: squares(e if 10.0**e > floor else _DECADES[0]) for e in _DECADES}
     best = min(found, key=lambda exponent: np.sqrt(found[exponent].sum(axis=1)).sum())
     found |= {best + step: squares(best + step) for step in (-1.5, -0.5, 0.5, 1.5)}
     # These weights turn the mean square into the mean norm, so that a few outliers do not decide.

@@ -87,7 +87,7 @@ def likeliest_scales(
 
     start = np.append(np.full(d, np.log(0.5 / np.sqrt(d))), np.log(1e-4))
     bounds = [(-9, 4)] * d + [(np.log(1e-10), 2)]
-    options = {"maxfun": budget, "ftol": 1e-7}
+    options = {"maxfun": budget, "ftol": 1e-5}
     logs = minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     # A coarse lattice hides the optimiser's rounding, so that rescaled data gives the same model.
     return np.exp(np.round(logs[ties] * 8) / 8)
