@@ -13,14 +13,17 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import ExtrapolationWarning
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh
+from rrff_fenicsx.fem.transfer.interpolation import Transfer
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.generation.generate import generate
 from rrff_fenicsx.io.files.atomic import require_writable
 from rrff_fenicsx.io.results.pictures import draw_field, figure
 from rrff_fenicsx.io.results.writing import write_xdmf
 from rrff_fenicsx.parallel.collective import on_root
+from rrff_fenicsx.regression.methods.rrff import RRFF
 from rrff_fenicsx.solvers import Darcy
 from rrff_fenicsx.surrogate import Surrogate
 
@@ -28,19 +31,41 @@ NOISE = 0.05
 
 
 class Measured(NamedTuple):
-    """The held-out L2 error, and the seconds for the fit and for one prediction."""
+    """Relative L2 errors of the pressure and its gradient; seconds to fit and to predict."""
 
     error: float
+    gradient_error: float
     fit_time: float
     prediction_time: float
 
 
 class DemoResult(NamedTuple):
+    """``coarse`` solves at twice the mesh spacing; ``published`` is RRFF on DOF vectors."""
+
     dofs: int
     n_test: int
     solve_time: float
     corrected: Measured
     uncorrected: Measured
+    published: Measured
+    coarse: Measured
+    coarse_dofs: int
+
+    def table(self) -> str:
+        rows = {
+            "Surrogate": self.corrected,
+            "  without the local correction": self.uncorrected,
+            "RRFF as published": self.published,
+            f"Solver on {self.coarse_dofs} DOFs": self.coarse,
+            f"Solver on {self.dofs} DOFs": Measured(0, 0, 0, self.solve_time),
+        }
+        lines = [f"{'':30} {'L2 error':>9} {'Gradient':>9} {'Fit':>8} {'One input':>10}"]
+        for name, row in rows.items():
+            errors = (f"{row.error:.2%}", f"{row.gradient_error:.1%}") if row.error else ("", "")
+            fit = f"{row.fit_time:.1f} s" if row.fit_time else ""
+            each = f"{1e3 * row.prediction_time:.2f} ms"
+            lines.append(f"{name:30} {errors[0]:>9} {errors[1]:>9} {fit:>8} {each:>10}")
+        return "\n".join(lines)
 
 
 def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
@@ -54,9 +79,7 @@ def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
         for local in (False, True):
             surrogate = Surrogate(*spaces, bcs=problem.bcs, local_correction=local)
-            fit_time = _median_time(surrogate.fit, [train])
-            prediction_time = _median_time(surrogate.predict, list(test.inputs[:20]))
-            measured.append(Measured(surrogate.errors(test).mean(), fit_time, prediction_time))
+            measured.append(_measure(surrogate.predict, test, _median_time(surrogate.fit, [train])))
         permeability, reference = test[0]
         prediction = surrogate.predict(permeability)
     surrogate.save(folder / "model.h5")
@@ -73,14 +96,61 @@ def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
         function.name = name
     write_xdmf(folder / "demo.xdmf", list(fields.values()))
     _draw(folder / "demo.png", fields)
-    dofs = problem.output_space.dofmap.index_map.size_global
-    return DemoResult(dofs, len(test), solve_time, measured[1], measured[0])
+    coarse = Darcy(size_factor=2 * size_factor)
+    down = Transfer(problem.input_space, coarse.input_space)
+    up = Transfer(coarse.output_space, problem.output_space)
+    return DemoResult(
+        dofs=problem.output_space.dofmap.index_map.size_global,
+        n_test=len(test),
+        solve_time=solve_time,
+        corrected=measured[1],
+        uncorrected=measured[0],
+        published=_published(train, test),
+        coarse=_measure(lambda a: up(coarse.solve(down(a))), test),
+        coarse_dofs=coarse.output_space.dofmap.index_map.size_global,
+    )
 
 
-def _median_time(work: Callable[[Any], object], inputs: list) -> float:
+def _measure(predict: Callable[[Any], Any], test: Dataset, fit_time: float = 0) -> Measured:
+    inputs, layout = list(test.inputs), test.outputs.layout
+    rows = np.empty((len(test), layout.local_size))
+    for row, permeability in zip(rows, inputs, strict=True):
+        layout.read(predict(permeability), row)
+    return Measured(*_errors(rows, test), fit_time, _median_time(predict, inputs[:20]))
+
+
+def _published(train: Dataset, test: Dataset) -> Measured:
+    """With the paper's parameters for Darcy flow, and its length scaled to this many DOFs."""
+    X, Y, X_test = (
+        side.layout.gather(side.block(slice(None)))
+        for side in (train.inputs, train.outputs, test.inputs)
+    )
+
+    def work() -> tuple[np.ndarray, float, float]:
+        model = RRFF(10_000, (2e-5 * 29**2 / X.shape[1]) ** 0.5, 0.1)
+        fit_time = _median_time(lambda X: model.fit(X, Y), [X], MPI.COMM_SELF)
+        each = _median_time(model.predict, list(X_test[:3, None]), MPI.COMM_SELF)
+        return model.predict(X_test), fit_time, each
+
+    rows, fit_time, each = on_root(MPI.COMM_WORLD, work)
+    return Measured(*_errors(rows[:, test.outputs.layout.columns], test), fit_time, each)
+
+
+def _errors(rows: np.ndarray, test: Dataset) -> tuple[float, float]:
+    true, layout = test.outputs.block(slice(None)), test.outputs.layout
+    values, gradients = (
+        float(np.mean(inner.norms(rows - true) / inner.norms(true)))
+        for inner in (layout.inner, layout.gradient)
+    )
+    return values, gradients
+
+
+def _median_time(
+    work: Callable[[Any], object], inputs: list, comm: MPI.Comm = MPI.COMM_WORLD
+) -> float:
     times = []
     for item in inputs:
-        MPI.COMM_WORLD.barrier()
+        comm.barrier()
         began = time.perf_counter()
         work(item)
         times.append(time.perf_counter() - began)

@@ -11,7 +11,7 @@ from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.regression.global_model.encoding import PARAMETER_COLUMNS
 from rrff_fenicsx.regression.global_model.sides import Side, Sketch, channels, weighted
 from rrff_fenicsx.regression.methods.expansion import Expansion
-from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN, Link
+from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN, Link, has_near_zeros
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 from rrff_fenicsx.regression.tuning.tuned_model import Kernel
 
@@ -208,7 +208,7 @@ def admits(
 ) -> bool:
     """Whether all samples can be put on the link's scale in these columns. Collective."""
     if link.kind == NORM:
-        return bool(block_norms(snapshots, side, mask, weights).all())
+        return not has_near_zeros(block_norms(snapshots, side, mask, weights))
     with shared_errors(side.comm):
         blocks = side.inner.blocks(len(snapshots)) if link.pointwise else []
         here = all(link.admits(snapshots[rows][:, mask]) for rows in blocks)

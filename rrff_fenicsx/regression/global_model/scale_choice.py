@@ -14,7 +14,7 @@ import numpy as np
 
 from rrff_fenicsx.regression.global_model.sides import Sketch
 from rrff_fenicsx.regression.reduction.log_scale import Warp
-from rrff_fenicsx.regression.reduction.output_scale import LOG, LOGIT, NORM, Link
+from rrff_fenicsx.regression.reduction.output_scale import LOG, LOGIT, NORM, Link, has_near_zeros
 from rrff_fenicsx.regression.trust.calibration import Yardstick
 from rrff_fenicsx.regression.tuning.folds import twins
 from rrff_fenicsx.regression.tuning.kernel_search import (
@@ -33,8 +33,9 @@ from rrff_fenicsx.regression.tuning.metric_choice import SCALED_PARAMETERS, sear
 FEWEST_SAMPLES = 8
 # A change of scale must leave at most this share of the error.
 _WORTH_KEEPING = 0.85
-# An exponential magnifies the rare bad prediction, which a trial is unlikely to meet.
-_WORTH_A_LOGARITHM = 0.5
+# On fields a logarithm also helps the local correction. On parameters it magnifies the rare wild
+# prediction in a corner of their range, which a trial is unlikely to meet.
+_WORTH_A_LOGARITHM = {False: 0.95, True: 0.5}
 _EXACT = 1e-7
 
 
@@ -63,12 +64,13 @@ def possible_links(block: Sketch, bounds: tuple[float, float], cheap: bool) -> l
         return []
     least_ratio = 2 if cheap else 10
     norms = np.sqrt(values**2 @ block.volumes)
-    if values.shape[1] > 1 and 1e-12 * norms.max() < norms.min() < norms.max() / least_ratio:
+    from_rest = has_near_zeros(norms)
+    if values.shape[1] > 1 and not from_rest and norms.min() < norms.max() / least_ratio:
         links.append(Link(NORM))
     for origin, span in dict.fromkeys([(0.0, 1.0), (0.0, -1.0), (low, 1.0), (high, -1.0)]):
         if math.isfinite(origin) and (link := Link(LOG, origin, span)).admits(values):
             ranges = np.ptp(link.forward(values), axis=0)
-            if np.median(ranges) > math.log(least_ratio):
+            if not from_rest and np.median(ranges) > math.log(least_ratio):
                 links.append(link)
     if math.isfinite(high - low):
         # A margin lets values reach the bounds. A wider one flattens what lies close to them.
@@ -163,9 +165,14 @@ class ScaleSearch:
         for block, links in zip(self._blocks, self._links, strict=True):
             plain = self._trial(Z, block, Link())
             trials = [(link, self._trial(Z, block, link)) for link in links]
-            better = [pair for pair in trials if _charged(pair) < plain.error]
-            ranked.append([*sorted(better, key=_charged), (Link(), plain)])
+            better = [pair for pair in trials if self._charged(pair) < plain.error]
+            ranked.append([*sorted(better, key=self._charged), (Link(), plain)])
         return ranked
+
+    def _charged(self, pair: tuple[Link, _Trial]) -> float:
+        link, trial = pair
+        worth = _WORTH_A_LOGARITHM[self._parameters] if link.kind == LOG else _WORTH_KEEPING
+        return trial.error / worth
 
     def _trial(
         self, Z: np.ndarray, block: Sketch, link: Link, kernel: _Kernel | None = None
@@ -203,11 +210,6 @@ class ScaleSearch:
             start, ladders, lambda s: score(s, Z, Y, views, groups=self._groups), None, 1
         )
         return _Kernel(settings.metric(frame), settings, best.penalty)
-
-
-def _charged(pair: tuple[Link, _Trial]) -> float:
-    link, trial = pair
-    return trial.error / (_WORTH_A_LOGARITHM if link.kind == LOG else _WORTH_KEEPING)
 
 
 def _overall(trials: list[_Trial]) -> float:

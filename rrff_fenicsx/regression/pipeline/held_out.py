@@ -30,7 +30,7 @@ from rrff_fenicsx.regression.trust.spread import Spread
 # that leaves out as many others doubles them.
 _WORTH_A_TWIN = range(30, 160)
 # The tuning's choices hide as much error as so many samples have: for fields, and for parameters.
-_CHOSEN_SAMPLES = {False: 1.5, True: 5.0}
+_CHOSEN_SAMPLES = {False: 1.5, True: 4.0}
 
 
 class HeldOut:

@@ -141,6 +141,12 @@ class Restorer:
         return (self._scale.low <= P) & (self._scale.high >= P)
 
 
+def has_near_zeros(norms: np.ndarray) -> bool:
+    """Whether some outputs are zero or far below all others, as at the start of a transient."""
+    lowest = np.sort(norms)[: len(norms) // 3 + 1]
+    return bool(lowest[0] <= 1e-14 * norms.max() or (lowest[:-1] < 1e-3 * lowest[1:]).any())
+
+
 def checked_bounds(bounds: Any) -> tuple[float, float]:
     """A user's pair, in which ``None`` is no limit."""
     try:

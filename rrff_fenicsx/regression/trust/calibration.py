@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.regression.reduction.output_scale import has_near_zeros
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
 from rrff_fenicsx.regression.trust.spread import Spread
 
@@ -41,7 +42,7 @@ class Yardstick:
         """From the training outputs. A scale-free model is meant to resolve the least of them."""
         present = sizes[sizes > 1e-12 * sizes.max()]
         typical = float(np.median(present)) if len(present) else 0.0
-        least = sizes.min() if scale_free and sizes.all() else typical
+        least = sizes.min() if scale_free and not has_near_zeros(sizes) else typical
         return cls(typical, _NEGLIGIBLE * float(least))
 
     def __call__(self, sizes: np.ndarray) -> np.ndarray:

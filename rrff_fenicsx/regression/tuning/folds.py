@@ -63,7 +63,7 @@ def apparent_runs(Z: np.ndarray, parameters: bool) -> int:
             squares[squares <= 1e-20 * squares.max()] = np.inf
             same = runs[:, None] == runs
             within, across = (np.where(m, squares, np.inf).min(axis=1) for m in (same, ~same))
-            if np.mean(across > 1.5**2 * within) > 0.8:
+            if np.mean(across > 1.5**2 * within) > 0.5:
                 return count
     return 0
 

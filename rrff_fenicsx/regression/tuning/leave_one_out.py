@@ -58,10 +58,13 @@ class Spectrum:
             for rows in self._tables:
                 basis, identity = self.basis[rows], np.eye(rows.shape[1])
                 block = (basis * self._inverse(penalty).T) @ basis.transpose(0, 2, 1)
-                if self.targets is not None:
-                    block = (1 + 1e-8) * identity - block
                 at = rows[..., None], columns
-                misses[at] = np.linalg.solve(block * (1 + 1e-14 * identity), misses[at])
+                if self.targets is None:
+                    misses[at] = np.linalg.solve(block * (1 + 1e-14 * identity), misses[at])
+                else:
+                    inverse = np.linalg.inv((1 + 1e-11) * identity - block)
+                    reliable = np.abs(inverse).max(axis=(1, 2), keepdims=True) < 1e5
+                    misses[at] = np.where(reliable, inverse @ misses[at], self.targets[at])
         return misses
 
     @cached_property

@@ -27,22 +27,26 @@ def parametric(count, seed):
     return X * [1e-3, 1, 1e5, 7], Y
 
 
+@pytest.mark.parametrize("size", [1, 3])
 @pytest.mark.parametrize("solver", ["spectral", "cholesky", "features"])
-def test_closed_form_leave_one_out_equals_leaving_out(solver):
+def test_closed_form_leave_one_out_equals_leaving_out(solver, size):
     (Z, Y), metric, settings = ridge_map(25, 0), np.eye(20) / 5, Settings(20, linear=1)
+    groups = None if size == 1 else np.arange(25)[::-1] // size
     if solver == "features":
-        options = {"n_features": 12, "n_held": 4, "seed": 0, "comm": None}
+        options = {"n_features": 12, "n_held": 4, "seed": 0, "comm": None, "groups": groups}
         solution = solve_features(Z, Y, metric, settings, **options)[0]
         A = np.hstack([np.ones((25, 1)), Z / 5, solution.model.terms.values(Z / 5) / np.sqrt(6)])
         K = A @ A.T
     else:
         K = settings.gram(Z / 5)
         K = np.tril(K) + np.tril(K, -1).T
-        solution = solve_cholesky(Z, Y, metric, settings, 0.1, 4)
-        solution = solve_spectral(Z, Y, metric, settings) if solver == "spectral" else solution
+        solution = solve_cholesky(Z, Y, metric, settings, 0.1, 4, groups)
+        if solver == "spectral":
+            solution = solve_spectral(Z, Y, metric, settings, groups=groups)
+    rest = slice(25 - size)
     for column, penalty in enumerate(solution.penalties):
-        dual = np.linalg.solve(K[:-1, :-1] + penalty * np.eye(24), Y[:-1, column])
-        missed = Y[-1, column] - K[-1, :-1] @ dual
+        dual = np.linalg.solve(K[rest, rest] + penalty * np.eye(25 - size), Y[rest, column])
+        missed = Y[-1, column] - K[-1, rest] @ dual
         assert solution.residuals[-1, column] == pytest.approx(missed, rel=1e-3)
 
 
@@ -96,6 +100,22 @@ def test_many_samples_use_features_unless_the_kernel_is_better(noise, method, mo
     model = rf.AutoRRFF(n_features=100 if noise else 16).fit(X, rf.add_noise(Y, noise))
     assert model.choices_["method"] == method
     assert rf.relative_error(model.predict(X_new), Y_new) < noise / 4 + 1e-3
+
+
+@pytest.mark.parametrize("limit", [100, 2500])
+def test_groups_tune_for_new_runs(limit, monkeypatch):
+    monkeypatch.setattr(tuned_model, "SPECTRAL_LIMIT", limit)
+    rng = np.random.default_rng(0)
+    X = np.array([(t, a) for a in rng.random(14) for t in np.linspace(0, 1, 12)])
+    Y = np.sin(np.outer(X[:, 0] + X[:, 1], np.linspace(1, 2, 20)))
+    # An error that is common to a run looks like signal to its other steps.
+    noisy = Y + 0.05 * rng.standard_normal((14, 20)).repeat(12, axis=0)
+    grouped, plain = (
+        rf.AutoRRFF(n_features=100, metric_rounds=0).fit(X[:144], noisy[:144], groups=groups)
+        for groups in (np.arange(144) // 12, None)
+    )
+    errors = [rf.relative_error(model.predict(X[144:]), Y[144:]) for model in (grouped, plain)]
+    assert errors[0] < 0.7 * errors[1]
 
 
 def test_degenerate_data():
