@@ -51,22 +51,6 @@ class DemoResult(NamedTuple):
     coarse: Measured
     coarse_dofs: int
 
-    def table(self) -> str:
-        rows = {
-            "Surrogate": self.corrected,
-            "  without the local correction": self.uncorrected,
-            "RRFF as published": self.published,
-            f"Solver on {self.coarse_dofs} DOFs": self.coarse,
-            f"Solver on {self.dofs} DOFs": Measured(0, 0, 0, self.solve_time),
-        }
-        lines = [f"{'':30} {'L2 error':>9} {'Gradient':>9} {'Fit':>8} {'One input':>10}"]
-        for name, row in rows.items():
-            errors = (f"{row.error:.2%}", f"{row.gradient_error:.1%}") if row.error else ("", "")
-            fit = f"{row.fit_time:.1f} s" if row.fit_time else ""
-            each = f"{1e3 * row.prediction_time:.2f} ms"
-            lines.append(f"{name:30} {errors[0]:>9} {errors[1]:>9} {fit:>8} {each:>10}")
-        return "\n".join(lines)
-
 
 def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
     """Collective."""
