@@ -3,6 +3,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import fem
+from scipy.interpolate import RBFInterpolator
 
 import rrff_fenicsx as rf
 
@@ -22,6 +23,18 @@ def test_public_meshes_train_a_surrogate(reference_data):
             v.x.array[:] = np.exp(k * x / size)
         surrogate = rf.Surrogate(1, V).fit(numbers[::2], outputs[::2])
         assert surrogate.errors(numbers[1::2], outputs[1::2]).max() < 1e-3
+
+
+@pytest.mark.parametrize("name", ["holed_poisson", "beam_shapes", "airfoil_transonic"])
+def test_parametric_sets_are_learned_as_well_as_by_splines(reference_data, name):
+    data = np.load(reference_data / f"{name}.npz")
+    order = np.random.default_rng(0).permutation(len(data["fields"]))
+    X, Y = data["parameters"][order], data["fields"][order].reshape(len(order), -1)
+    unit = (X - X.min(axis=0)) / np.ptp(X, axis=0)
+    own = rf.relative_error(rf.AutoRRFF().fit(X[:50], Y[:50]).predict(X[50:]), Y[50:])
+    for kernel in ("thin_plate_spline", "cubic"):
+        peer = RBFInterpolator(unit[:50], Y[:50], kernel=kernel)
+        assert own < 1.1 * rf.relative_error(peer(unit[50:]), Y[50:])
 
 
 def test_darcy16_and_its_finer_test_set(reference_data):

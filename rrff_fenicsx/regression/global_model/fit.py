@@ -193,6 +193,7 @@ def fit_global(
                 seed=options.seed,
                 groups=groups,
                 emphasis=_roughness(modes, outputs),
+                fewest=int(link.kind == NORM),
                 comm=comm,
             )
         else:

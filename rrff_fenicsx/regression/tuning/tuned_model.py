@@ -86,6 +86,7 @@ def tune(
     seed: int,
     groups: np.ndarray | None = None,
     emphasis: np.ndarray | None = None,
+    fewest: int = 0,
     comm: MPI.Comm | None = None,
 ) -> Tuned:
     """Fit centred coordinates, the same on all ranks. Collective.
@@ -99,6 +100,7 @@ def tune(
         seed: Seeds the folds and the features.
         groups: Rows with the same number are held out together.
         emphasis: The size of each output's mode in a second norm, in which it may matter more.
+        fewest: So many outputs are kept, even if they cannot be predicted.
         comm: Its ranks share the work out.
     """
     if not (Z.any() and Y.any()):
@@ -117,13 +119,13 @@ def tune(
     if M <= SPECTRAL_LIMIT:
         fresh = on_root(comm, lambda: FreshModes(Y, folds, groups))
         solution = _solve_few(Z, Y, recipe, frame, folds, fresh, parameters, comm)
-        count = _useful_outputs(fresh.targets, solution.residuals, emphasis)
+        count = max(fewest, _useful_outputs(fresh.targets, solution.residuals, emphasis))
         if solution.spline:  # Its late modes belong to single samples, and serve their neighbours.
             count = Y.shape[1]
         predictions = fresh.in_common_modes((fresh.targets - solution.residuals)[:, :count])
     else:  # One sample among so many hardly shapes the modes.
         solution = _solve_many(Z, Y, recipe, frame, folds[0], groups, n_features, seed, comm)
-        count = _useful_outputs(Y[folds[0]], solution.residuals, emphasis)
+        count = max(fewest, _useful_outputs(Y[folds[0]], solution.residuals, emphasis))
         predictions = (Y[folds[0]] - solution.residuals)[:, :count]
     model = solution.model.leading_outputs(count).scaled(1 if parameters else z_scale, y_scale)
     return Tuned(

@@ -123,6 +123,10 @@ def test_degenerate_data():
     np.testing.assert_array_equal(rf.AutoRRFF().fit(X, 0 * Y + 0.1).predict(X[:2]), 0.1)
     np.testing.assert_allclose(rf.AutoRRFF().fit(0 * X, Y).predict(X[:1])[0], Y.mean(axis=0))
     assert np.isfinite(rf.AutoRRFF().fit(X[:2], Y[:2]).predict(X)).all()
+    unrelated = np.exp(np.outer(9 * X[:, 0] / X[:, 0].max(), np.linspace(1, 2, 16)))
+    for seed in range(3):  # A scale may win its trial, though nothing can be learned on it.
+        bits = np.random.default_rng(seed).integers(0, 2, (20, 3))
+        assert np.isfinite(rf.AutoRRFF().fit(bits, unrelated).predict(bits)).all()
     with pytest.raises(rf.InputError, match="at least 2 samples"):
         rf.AutoRRFF().fit(X[:1], Y[:1])
 
