@@ -63,7 +63,7 @@ def void_stresses(plate, name, radii):
     return rf.Dataset.load(path, 0, plate.output_space)
 
 
-def remeshed(count=100, tests=20):
+def remeshed(count=60, tests=12):
     """The same voids on moved nodes, and meshed anew by gmsh."""
     plate, anew = VoidPlate(), VoidPlate(remesh=True)
     radii = [plate.sample(np.random.default_rng([0, i])) for i in range(count + tests)]
@@ -81,17 +81,16 @@ def remeshed(count=100, tests=20):
 
 
 def geo_fno():
-    """Its 1000 and 200 voids, with stresses from ``VoidPlate``."""
+    """Its 1000 and 200 voids, and 200 that it leaves unused, with stresses from ``VoidPlate``."""
     data, plate = public("geofno_elasticity_shapes"), VoidPlate()
-    train, test = (
-        void_stresses(plate, f"voids-{split}", data["radii"][data[split], :41])
-        for split in ("train", "test")
+    splits = {"train": data["train"], "test": data["test"], "unused": np.arange(1000, 1200)}
+    train, *tests = (
+        void_stresses(plate, f"voids-{split}", data["radii"][rows, :41])
+        for split, rows in splits.items()
     )
     model = rf.Surrogate(0, plate.output_space, varying_mesh=True).fit(train)
-    P = [u.x.array for u in model.predictions(None, space=(v.function_space for v in test.outputs))]
-    nodal = rf.relative_error(np.real(P), np.real([v.x.array for v in test.outputs]))
-    yield (
-        {"at_nodes": nodal}
-        | scored(model, None, test.outputs)
-        | {"local_gain": model.info.get("local_gain", 0.0)}
-    )
+    for split, test in zip([*splits][1:], tests, strict=True):
+        spaces = (v.function_space for v in test.outputs)
+        P = [u.x.array.real for u in model.predictions(None, space=spaces)]
+        nodal = rf.relative_error(P, [v.x.array.real for v in test.outputs])
+        yield {"voids": split, "at_nodes": nodal} | scored(model, None, test.outputs)

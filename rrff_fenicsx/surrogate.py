@@ -520,7 +520,9 @@ class Surrogate:
 
     def _new_samplers(self, layouts: tuple[Any, Any] = (None, None)) -> tuple[Sampler, Sampler]:
         spaces = self.input_space, self.output_space
-        return samplers_for(*spaces, self._comm, self.times, self.varying_mesh, layouts)
+        return samplers_for(
+            *spaces, self._comm, self.times, self.varying_mesh, layouts, for_model=True
+        )
 
     def _training_sides(self, inputs: Any, outputs: Any) -> tuple[SampleSet, SampleSet]:
         samplers = self._new_samplers()

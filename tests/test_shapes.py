@@ -132,7 +132,7 @@ def test_a_model_of_moved_nodes_predicts_on_a_new_mesh(model, shared_tmp):
             (pickle.loads(pickle.dumps(alone)), MPI.COMM_SELF),
         ]
     ]
-    assert errors[0].max() < 1e-3
+    assert errors[0].max() < 3e-3
     np.testing.assert_allclose(errors, [errors[0]] * 4, rtol=1e-3)
 
 

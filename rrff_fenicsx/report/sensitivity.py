@@ -38,12 +38,13 @@ class Influence(NamedTuple):
 def factors_of(inputs: Learned, headings: Mapping[str, list[str]]) -> list[Factor]:
     """None unless there are parameters, and something to compare."""
     layout, factors = as_parts(inputs.layout), []
-    structure = getattr(layout, "given", layout.structure)  # A varying shape is a last part.
+    structure = getattr(layout, "given", layout.structure)  # A varying shape comes last.
     names = [*map(str, structure.names), "shape"]
     for name, part, own in zip(names, inputs.parts, inputs.slices, strict=False):
         title = name if structure.kind == "dict" or name == "shape" else f"input {name}"
         if not isinstance(part, Numbers):
-            factors.append(Factor(title, own))
+            is_shape = not any(part is other for other in inputs.parts[: len(structure.names)])
+            factors.append(Factor(title, slice(own.start, inputs.local_size) if is_shape else own))
             continue
         given, start = headings.get(name, []), own.start
         for i, labels in enumerate(part.categories):

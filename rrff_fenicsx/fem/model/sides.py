@@ -40,6 +40,7 @@ def samplers_for(
     times: np.ndarray | None,
     varying_mesh: bool,
     layouts: tuple[Any, Any] = (None, None),
+    for_model: bool = False,
 ) -> tuple[Sampler, Sampler]:
     """Collective."""
     inputs, outputs = layouts
@@ -47,7 +48,11 @@ def samplers_for(
         return TimeSampler(U, comm, "input", times, inputs), TimeSampler(
             V, comm, "output", times, outputs
         )
-    first = ShapedSampler(U, V, inputs) if varying_mesh else Sampler(U, comm, "input", inputs)
+    first = (
+        ShapedSampler(U, V, inputs, for_model)
+        if varying_mesh
+        else Sampler(U, comm, "input", inputs)
+    )
     return first, Sampler(V, comm, "output", outputs)
 
 

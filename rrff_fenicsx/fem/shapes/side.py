@@ -15,6 +15,7 @@ from dolfinx.mesh import Mesh
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import moved_copy, native
 from rrff_fenicsx.fem.shapes.copies import function_on
+from rrff_fenicsx.fem.shapes.distortion import Distortion, distortion_space
 from rrff_fenicsx.fem.shapes.reference import Mapped, Reference, Shape, displacement_space
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Spaces, Structure, parts_of
 from rrff_fenicsx.fem.transfer.sampler import Sampler
@@ -27,6 +28,8 @@ _MOST_MOVES = 60
 
 class ShapedLayout(PartsLayout):
     """The parts of an input, and then the displacement of the reference mesh's nodes.
+
+    A model of plane shapes has their distortion between the two.
 
     Attributes:
         given: The structure of the input without the shape.
@@ -57,7 +60,7 @@ class ShapedLayout(PartsLayout):
         """The layout without the shape."""
         if self.given.kind == "single":
             return self.parts[0]
-        return PartsLayout(self.given, self.parts[:-1], self.comm)
+        return PartsLayout(self.given, self.parts[: len(self.given.names)], self.comm)
 
     @cached_property
     def reference(self) -> Reference:
@@ -79,18 +82,30 @@ class ShapedSampler(Sampler):
     Args:
         space: The input side, without the shape.
         outputs: The output side. Where its mesh is now is the reference, unless ``layout`` says.
+        for_model: Whether to add the distortion, unless ``layout`` says.
     """
 
-    def __init__(self, space: Spaces, outputs: Spaces, layout: ShapedLayout | None = None) -> None:
+    def __init__(
+        self,
+        space: Spaces,
+        outputs: Spaces,
+        layout: ShapedLayout | None = None,
+        for_model: bool = False,
+    ) -> None:
         mesh, self._outputs = varying_mesh_of(outputs), outputs
-        shapes = displacement_space(mesh) if layout is None else layout.parts[-1].space
-        super().__init__([*parts_of(space), shapes], mesh.comm, "input", layout)
+        if layout is not None:
+            added = layout.space[len(layout.given.names) :]
+        else:
+            stretches = distortion_space(mesh) if for_model else None
+            added = [own for own in (stretches, displacement_space(mesh)) if own is not None]
+        super().__init__([*parts_of(space), *added], mesh.comm, "input", layout)
         self._given, self._spaces = Structure.of(space), parts_of(space)
         self.takes_no_input = isinstance(space, int) and space == 0
-        self._titles = [*self._given.titles("input"), "shape"]
+        self._titles = [*self._given.titles("input"), *["shape"] * len(added)]
         self._plain = Sampler(space, mesh.comm, "input")
         placement = self.readers[-1].layout.placement
-        self.reference = layout.reference if layout else Reference(placement, shapes)
+        self.reference = layout.reference if layout else Reference(placement, added[-1])
+        self._distortions = [Distortion(placement, own) for own in added[:-1]]
 
     def is_single(self, value: Any) -> bool:
         if self.takes_no_input:
@@ -124,7 +139,11 @@ class ShapedSampler(Sampler):
         """An input on the reference mesh, with the shape as its last part."""
         value = np.empty(0) if value is None and self.takes_no_input else value
         parts = self._pulled(value, self._given, self._spaces, shape, f"The input{where}")
-        return [*parts, self.reference.displacement(shape.x)]
+        return [
+            *parts,
+            *(of(shape.x) for of in self._distortions),
+            self.reference.displacement(shape.x),
+        ]
 
     def carried_pair(self, input: Any, output: Any, index: int) -> tuple[list[Any], Any]:
         structure, where = Structure.of(self._outputs), f" of sample {index}"

@@ -140,7 +140,13 @@ def describe_space(file: h5py.File, side: str) -> Any:
     structure = read_structure(file, side)
     parts = [_describe_part(file[g]) + describe_history(file[g]) for g in _groups(side, structure)]
     if (plain := _without_shape(file, side)) is not None:
-        return dict(zip([*plain.titles("input"), "shape"], parts, strict=True))
+        return dict(
+            zip(
+                [*plain.titles("input"), "shape"],
+                [*parts[: len(plain.names)], parts[-1]],
+                strict=True,
+            )
+        )
     return structure.join(parts)
 
 
