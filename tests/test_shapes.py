@@ -12,8 +12,6 @@ from maps import norm
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
 from rrff_fenicsx.fem.shapes.reference import Mapped
 
-pytestmark = pytest.mark.parallel
-
 WORLD = MPI.COMM_WORLD
 QUICK = {"regressor": rf.KernelRidge(0.3, 1e-9, 7), "local_correction": False, "varying_mesh": True}
 ELEMENT = ("Lagrange", 2)
@@ -66,6 +64,7 @@ def model(V):
 
 
 @pytest.mark.complex
+@pytest.mark.parallel
 def test_the_shape_alone_as_the_input(model):
     true = solution(shape([1.2, 0.8]), [1.2, 0.8])
     W = true.function_space
@@ -81,6 +80,7 @@ def test_the_shape_alone_as_the_input(model):
         model.predict(space=fem.functionspace(shape([2.5, 3]), ELEMENT))
 
 
+@pytest.mark.parallel
 def test_errors_are_taken_on_the_sample_s_own_domain(model):
     domain = shape([1.3, 1.4])
     wrong = solution(domain, [0, 5])
@@ -111,6 +111,7 @@ def test_one_mesh_moved_in_place_with_a_field_and_numbers(dim):
     np.testing.assert_array_equal(domain.geometry.x, bent(rest.T, p).T)
 
 
+@pytest.mark.parallel
 def test_the_same_cells_in_another_order(model):
     arrays = gather_mesh(shape([1.2, 0.8]), everywhere=True)
     arrays.cells = arrays.cells[::-1, ::-1].copy()
@@ -119,6 +120,7 @@ def test_the_same_cells_in_another_order(model):
     np.testing.assert_allclose(*model.errors(None, [true, usual]), rtol=1e-6)
 
 
+@pytest.mark.parallel
 def test_a_model_of_moved_nodes_predicts_on_a_new_mesh(model, shared_tmp):
     model.save(shared_tmp / "model.h5")
     alone = rf.Surrogate.load(shared_tmp / "model.h5", comm=MPI.COMM_SELF)
@@ -155,6 +157,7 @@ def test_remeshed_samples_and_their_dataset_file(V, shared_tmp):
     assert model.propose(None, space=spaces) == [1]
 
 
+@pytest.mark.parallel
 def test_the_user_s_map_in_three_dimensions():
     V, P = fem.functionspace(shape([1, 1], 2, 3), ELEMENT), numbers(16) * [1, 0] + [0, 1]
 
@@ -176,6 +179,7 @@ def test_the_user_s_map_in_three_dimensions():
             rf.Dataset(0, V, None, [samples[0], sample], varying_mesh=True)
 
 
+@pytest.mark.parallel
 def test_refusals(V, model):
     arrays = gather_mesh(shape([1, 1], 5), everywhere=True)
     centres = arrays.points[arrays.cells].mean(axis=1)

@@ -10,8 +10,6 @@ from dolfinx import fem
 import rrff_fenicsx as rf
 from maps import distance, norm, square
 
-pytestmark = pytest.mark.parallel
-
 TIMES = np.linspace(0, 1, 13) ** 1.5
 QUICK = {"regressor": rf.KernelRidge(0.3, 1e-9, 7), "local_correction": False}
 
@@ -44,6 +42,7 @@ def model(V):
 
 
 @pytest.mark.complex
+@pytest.mark.parallel
 def test_whole_trajectories_and_any_time_between(V, model):
     p = [0.9, 1.2]
     steps = model.predict(p)
@@ -59,6 +58,7 @@ def test_whole_trajectories_and_any_time_between(V, model):
 
 
 @pytest.mark.parametrize("name", ["L2", "H1"])
+@pytest.mark.parallel
 def test_errors_are_norms_over_space_and_time(V, model, name):
     """Also of what no mode can hold."""
     p, other = [0.9, 1.2], [9.0, 7.0]
@@ -93,6 +93,7 @@ def test_runs_with_their_own_steps(V):
 
 
 @pytest.mark.complex
+@pytest.mark.parallel
 def test_files_on_other_ranks(V, model, shared_tmp):
     P = numbers(30)
     rf.Dataset(2, V, P, (run(V, p) for p in P), times=TIMES).save(shared_tmp / "data.h5")
@@ -111,6 +112,7 @@ def test_files_on_other_ranks(V, model, shared_tmp):
         rf.Surrogate(2, data.output_space).fit(data)
 
 
+@pytest.mark.parallel
 def test_histories_as_inputs_and_several_parts(V, shared_tmp):
     def load(p):
         return np.sin(p[1] * TIMES)
@@ -151,6 +153,7 @@ def test_one_history_is_told_from_many(V):
     assert len(model.predict(loads[:3], t=1)) == len(model.predict(loads[:3, :, None], t=1)) == 3
 
 
+@pytest.mark.parallel
 def test_derivatives(V, model):
     p, dp, h = np.array([0.9, 1.2]), np.array([1.0, -0.5]), 1e-3
     slope = model.jvp(p, dp)
@@ -188,6 +191,7 @@ def test_too_few_modes_are_counted_in_the_bound(V):
         (lambda V, p: run(V, [np.nan, 1]), "Step 0 of the output of sample 1 has NaN"),
     ],
 )
+@pytest.mark.parallel
 def test_bad_runs_are_named(V, steps, message):
     P = numbers(2)
     with pytest.raises(rf.InputError, match=message):

@@ -94,7 +94,7 @@ class ShapedSampler(Sampler):
     ) -> None:
         mesh, self._outputs = varying_mesh_of(outputs), outputs
         if layout is not None:
-            added = layout.space[len(layout.given.names) :]
+            added = [part.space for part in layout.parts[len(layout.given.names) :]]
         else:
             stretches = distortion_space(mesh) if for_model else None
             added = [own for own in (stretches, displacement_space(mesh)) if own is not None]
