@@ -197,3 +197,8 @@ def test_refusals(V, model):
         rf.Surrogate(1, V).fit([[1], [2]], [good, solution(shape([0.5, 1]), [1, 1])])
     with pytest.raises(rf.InputError, match="jvp does not work with varying_mesh"):
         model.jvp([], [])
+
+
+def test_a_list_of_samples_on_one_mesh_has_one_shape_and_warns(V):
+    with pytest.warns(UserWarning, match="same shape"):
+        rf.Surrogate(2, V, **QUICK).fit(numbers(5), [solution(V, p) for p in numbers(5)])

@@ -2,6 +2,7 @@ import pickle
 
 from mpi4py import MPI
 
+import basix.ufl
 import numpy as np
 import pytest
 import ufl
@@ -161,6 +162,21 @@ def test_derivatives(V, model):
     assert norm((after - before) / (2 * h) - slope[-1], V.mesh) < 1e-3 * norm(slope[-1], V.mesh)
     mean_square = np.trapezoid([norm(step, V.mesh) ** 2 for step in slope], TIMES)
     assert model.vjp(p, slope) @ dp == pytest.approx(mean_square, rel=1e-3)
+
+
+def test_fields_of_a_mixed_element_in_any_units(V):
+    M = fem.functionspace(V.mesh, basix.ufl.mixed_element([V.ufl_element()] * 2))
+
+    def steps(p):
+        for t in TIMES:
+            u = fem.Function(M)
+            u.sub(0).interpolate(lambda x, t=t: 1e9 * np.sin(p[0] * t + x[0]))
+            u.sub(1).interpolate(lambda x, t=t: 1e-3 * np.cos(p[1] * t * x[1]))
+            yield u
+
+    P, (*_, true) = numbers(20), steps([1, 1.1])
+    last = rf.Surrogate(2, M, times=TIMES).fit(P, map(steps, P)).predict([1, 1.1], t=1)
+    assert max(distance(last.sub(i).collapse(), true.sub(i).collapse()) for i in (0, 1)) < 1e-4
 
 
 def test_a_range_and_fresh_calibration(V):

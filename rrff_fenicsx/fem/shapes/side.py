@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence, Sized
 from functools import cached_property
 from typing import Any
@@ -44,6 +45,13 @@ class ShapedLayout(PartsLayout):
     def learn_moves(self, rows: np.ndarray) -> None:
         """From the rows of the training inputs. Collective."""
         layout, shapes = self.parts[-1], rows[:, self.slices[-1]]
+        varies = self.comm.allreduce(bool((shapes != shapes[:1]).any()), MPI.LOR)
+        if len(shapes) > 1 and not varies:
+            warnings.warn(
+                "All samples have the same shape. If one mesh is moved in place, pass the samples "
+                "through a generator, so that each is read before the next move.",
+                stacklevel=4,
+            )
         farthest = np.argsort(layout.inner.norms(shapes))[-_EXAMPLES:]
         if self.reference.has_own_rule([layout.function(shapes[i]) for i in farthest]):
             mean = shapes.mean(axis=0)
