@@ -3,12 +3,15 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 RUN := PATH="$(abspath $(BIN)):$$PATH"
 RANKS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -gt 1 ] && echo 2 || echo 1)
+# Open MPI refuses root, and counts cores where getconf counts hardware threads.
+OPEN_MPI := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
 
 .PHONY: demo test test-slow test-complex lint benchmarks
 
 demo: $(VENV)/ready
-	$(RUN) OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
-		mpirun -n $(RANKS) rrff demo -o out
+	$(RUN) $(OPEN_MPI) mpirun -n $(RANKS) rrff demo -o out
+	$(RUN) $(OPEN_MPI) mpirun -n $(RANKS) rrff demo bracket -o out
 
 test: $(VENV)/ready
 	$(RUN) python -m pytest -n $(RANKS) --dist worksteal -m "not slow"

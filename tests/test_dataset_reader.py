@@ -3,10 +3,10 @@ import re
 import h5py
 import numpy as np
 import pytest
-from sample_files import assert_equals, lattice, read_samples, save_run
 
 import rrff_fenicsx as rf
 from rrff_fenicsx.parallel.collective import on_root
+from sample_files import assert_equals, lattice, read_samples, save_run
 
 NUMBERS = range(8, 12)
 

@@ -8,11 +8,11 @@ import meshio
 import numpy as np
 import pytest
 import typer.main
-from sample_files import assert_equals, lattice, read_samples
 from typer.testing import CliRunner
 
 import rrff_fenicsx as rf
 from rrff_fenicsx.cli.app import app
+from sample_files import assert_equals, lattice, read_samples
 
 QUICK = "--regressor kernel --set sigma=0.1 --set alpha=1e-10 --no-local-correction"
 POINTS = lattice(4)[0]

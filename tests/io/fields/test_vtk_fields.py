@@ -7,12 +7,12 @@ import meshio
 import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
-from sample_files import assert_equals, lattice, read_samples, save_run
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 from rrff_fenicsx.fem.transfer.point_space import node_numbers
 from rrff_fenicsx.io.results.writing import write_results
+from sample_files import assert_equals, lattice, read_samples, save_run
 
 CELLS = mesh.CellType
 

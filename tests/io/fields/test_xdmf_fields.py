@@ -2,12 +2,12 @@ import h5py
 import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
-from sample_files import assert_equals, lattice, read_samples
 
 import rrff_fenicsx as rf
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 from rrff_fenicsx.parallel.collective import on_root
+from sample_files import assert_equals, lattice, read_samples
 
 POINTS, CELLS = lattice(3)
 CELLS = np.sort(CELLS)

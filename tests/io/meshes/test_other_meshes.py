@@ -4,12 +4,12 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from sample_files import lattice
 from scipy.io import netcdf_file
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh
 from rrff_fenicsx.io.meshes.mesh_files import read_mesh
+from sample_files import lattice
 
 ABAQUS = """*Heading
 ** Job name: plate

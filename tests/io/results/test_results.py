@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from basix.ufl import element, mixed_element
 from dolfinx import fem, mesh
-from sample_files import read_samples
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 from rrff_fenicsx.fem.transfer.point_space import space_from_points
 from rrff_fenicsx.io.results.writing import write_results
+from sample_files import read_samples
 
 pytestmark = pytest.mark.complex
 

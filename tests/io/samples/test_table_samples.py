@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
-from sample_files import lattice
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.samples.array_source import read_fields, read_numbers
 from rrff_fenicsx.io.samples.sources import ReadOptions
+from sample_files import lattice
 
 POINTS = lattice()[0]
 LOADS = np.random.default_rng(0).uniform(1, 2, 5)

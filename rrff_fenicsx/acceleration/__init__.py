@@ -1,0 +1,1 @@
+"""What ``Accelerator`` learns, and how it chooses among its stages. Internal."""

@@ -1,0 +1,147 @@
+"""From a problem's inputs to the coordinates of its solution: by RRFF, or the nearest solve."""
+
+from __future__ import annotations
+
+import itertools
+from collections import deque
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+
+from rrff_fenicsx.parallel.collective import on_root
+from rrff_fenicsx.regression.methods.rrff import RRFF
+
+MOST_RECORDS = 600
+_MOST_DIRECTIONS, _FEWEST_RECORDS, _GROWTH = 24, 8, 0.3
+_SIGMAS, _ALPHAS = (0.15, 0.4, 0.8, 2.0), (1e-9, 1e-6, 1e-3)
+
+
+class Embedding(NamedTuple):
+    """The leading principal directions of the features, each of about unit spread."""
+
+    floors: np.ndarray  # Positive for the features that go on a logarithmic scale, else NaN.
+    centre: np.ndarray
+    directions: np.ndarray
+
+    @classmethod
+    def of(cls, features: np.ndarray) -> Embedding:
+        low, high = features.min(axis=0), features.max(axis=0)
+        floors = np.where((low > 0) & (high > 2 * low), low / 10, np.nan)
+        features = _scaled(features, floors)
+        centre, spread = features.mean(axis=0), features.std(axis=0)
+        varies = spread > 1e-12 * abs(centre)
+        standard = (features - centre)[:, varies] / spread[varies] / np.sqrt(len(features))
+        _, sizes, axes = np.linalg.svd(standard, full_matrices=False)
+        count = min(_MOST_DIRECTIONS, np.sum(sizes > 0.02 * sizes.max(initial=0)))
+        directions = np.zeros((len(centre), max(count, 1)))
+        if count:
+            # Not quite whitened: a Constant must count beside a field, but noise must not.
+            lengths = sizes[:count] ** 0.9 * sizes[0] ** 0.1
+            directions[varies] = axes[:count].T / lengths / spread[varies, None]
+        return cls(floors, centre, directions)
+
+    def __call__(self, features: np.ndarray) -> np.ndarray:
+        return (_scaled(features, self.floors) - self.centre) @ self.directions
+
+
+def _scaled(features: np.ndarray, floors: np.ndarray) -> np.ndarray:
+    return np.where(floors > 0, np.log(np.maximum(features, floors)), features)
+
+
+class Fit(NamedTuple):
+    embedding: Embedding
+    model: RRFF
+    mean: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+
+class Predictor:
+    """Keeps the latest solves' features and coordinates, the same on every rank."""
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm = comm
+        self.features: deque[np.ndarray] = deque(maxlen=MOST_RECORDS)
+        self.coordinates: deque[np.ndarray] = deque(maxlen=MOST_RECORDS)
+        self._embedded: deque[np.ndarray] = deque(maxlen=MOST_RECORDS)
+        self._embedding: Embedding | None = None
+        self._fit: Fit | None = None
+        self._since_embedding = self._since_fit = 0
+
+    @property
+    def is_fitted(self) -> bool:
+        return self._fit is not None
+
+    @property
+    def is_due(self) -> bool:
+        """Whether enough is new to fit again."""
+        count = len(self.features)
+        return count >= _FEWEST_RECORDS and self._since_fit >= _GROWTH * count
+
+    def record(self, features: np.ndarray, coordinates: np.ndarray) -> None:
+        self.features.append(features)
+        self.coordinates.append(coordinates)
+        self._since_fit += 1
+        self._since_embedding += 1
+        if self._since_embedding >= _GROWTH * len(self.features):
+            self._embedding = None
+        elif self._embedding is not None:
+            self._embedded.append(self._embedding(features))
+
+    def change_basis(self, change: np.ndarray) -> None:
+        turned = padded(self.coordinates, len(change)) @ change
+        self.coordinates = deque(turned, MOST_RECORDS)
+        self._fit, self._since_fit = None, len(turned)
+
+    def nearest(self, features: np.ndarray) -> np.ndarray:
+        """Collective."""
+        if self._embedding is None:
+            known = np.array(self.features)
+            self._embedding = on_root(self._comm, lambda: Embedding.of(known))
+            self._embedded, self._since_embedding = deque(self._embedding(known), MOST_RECORDS), 0
+        distances = ((np.array(self._embedded) - self._embedding(features)) ** 2).sum(axis=1)
+        return self.coordinates[int(distances.argmin())]
+
+    def predict(self, features: np.ndarray) -> np.ndarray:
+        assert self._fit is not None
+        return self._fit.model.predict(self._fit.embedding(features)[None])[0] + self._fit.mean
+
+    def is_familiar(self, features: np.ndarray) -> bool:
+        """Whether every feature lies in the range that RRFF was fitted on."""
+        fit = self._fit
+        return fit is not None and bool(((fit.low <= features) & (features <= fit.high)).all())
+
+    def fit(self, weights: np.ndarray) -> None:
+        """Choose RRFF's length and penalty by the weighted error of held-out solves. Collective."""
+        self._fit = on_root(self._comm, lambda: self._tune(weights))
+        self._since_fit = 0
+
+    def _tune(self, weights: np.ndarray) -> Fit:
+        features, Y = np.array(self.features), padded(self.coordinates, len(weights))
+        embedding, mean = Embedding.of(features), Y.mean(axis=0)
+        Z, Y = embedding(features), Y - mean
+        radius = np.sqrt((Z**2).sum(axis=1).mean()) or 1
+        held = np.arange(len(Z)) % 5 == 2
+        count = min(2 * len(Z) + 100, 800)
+
+        def misfit(model: RRFF) -> float:
+            misses = model.fit(Z[~held], Y[~held]).predict(Z[held]) - Y[held]
+            return np.linalg.norm(misses * weights, axis=1).mean()
+
+        models = [
+            RRFF(count, sigma / radius, alpha, precision="double")
+            for sigma, alpha in itertools.product(_SIGMAS, _ALPHAS)
+        ]
+        low, high = features.min(axis=0), features.max(axis=0)
+        margin = 0.02 * (high - low) + 1e-12 * abs(high)
+        return Fit(embedding, min(models, key=misfit).fit(Z, Y), mean, low - margin, high + margin)
+
+
+def padded(rows: deque[np.ndarray], width: int) -> np.ndarray:
+    """Coordinates from when the basis was smaller, as one matrix."""
+    matrix = np.zeros((len(rows), width), rows[0].dtype if rows else float)
+    for target, row in zip(matrix, rows, strict=True):
+        target[: len(row)] = row
+    return matrix

@@ -1,0 +1,83 @@
+"""Takes steps with the kept Jacobian, for as long as that looks cheaper than the solver."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from rrff_fenicsx.acceleration.call import Call
+from rrff_fenicsx.acceleration.estimates import Claim
+from rrff_fenicsx.acceleration.ledger import Ledger
+from rrff_fenicsx.fem.reduced.equations import Equations
+
+SHARPER = 30  # How much more accurate than the tolerance an answer must be, to be learned from.
+_MOST_STEPS = 30
+_WORTH = 0.7  # The remaining steps may be expected to take this share of the solver's time.
+_MOST_UNSEEN = 3  # Calls in a row whose only step is not followed by a residual.
+_QUICK = 0.2
+
+
+class Refiner:
+    """Collective.
+
+    Args:
+        finest: The error to aim at if there is no tolerance.
+    """
+
+    def __init__(self, equations: Equations, ledger: Ledger, finest: float) -> None:
+        self._equations, self._ledger, self._finest = equations, ledger, finest
+        self._contractions: deque[float] = deque(maxlen=4)
+        self._unseen = 0
+
+    def refine(self, call: Call, began: float, *, sharpen: bool) -> None:
+        """Go on to the tolerance, or with ``sharpen`` far enough to learn from the answer."""
+        ledger, refinement = self._ledger, call.refinement or call.examine(self._equations)
+        if self._one_step_will_do(call):
+            return
+        target = self._finest
+        if call.tolerance is not None:
+            target = call.tolerance / call.estimates.factor("refined") / (SHARPER if sharpen else 1)
+        steps, now = 0, ledger.now()
+        while 0 < (before := refinement.estimate) < np.inf and steps < _MOST_STEPS:
+            passed, then = call.passes, now
+            refinement.step()
+            steps, now = steps + 1, ledger.now()
+            call.claims.append(Claim("refined", refinement.x, refinement.estimate))
+            if steps == 1 and call.reduced is None:
+                self._contractions.append(refinement.estimate / before)
+            quick = call.reduced is None or refinement.estimate <= _QUICK * before
+            if steps == 1 and quick and call.passes:
+                # Then the start was good, or the cells were at fault: the basis lacks nothing.
+                call.missed = call.reduced is not None
+                break
+            call.missed = True
+            if passed:
+                ledger.learning.balance -= now - then
+            elif steps > 1 and call.reduced is None:
+                # The kept Jacobian may have aged, which the next exact solve mends.
+                ledger.auditing.balance += 0.3 * (now - then)
+            if refinement.estimate <= target:
+                break
+            needed, solver = refinement.steps_to(target) * (now - then), ledger.refining.usual
+            if not (needed <= _WORTH * solver and now - began + needed <= solver):
+                break
+        call.x = refinement.best
+
+    def _one_step_will_do(self, call: Call) -> bool:
+        """Along a smooth run, a step lowers the error about as much as the last few did."""
+        refinement, recent = call.refinement, self._contractions
+        assert refinement is not None
+        smooth = call.start in ("linear", "quadratic") and call.reduced is None
+        if smooth and len(recent) == recent.maxlen and refinement.estimate < np.inf:
+            contraction = 1.5 * max(*recent, 0.02)
+            call.claims.append(
+                Claim("refined", refinement.corrected, contraction * refinement.estimate)
+            )
+            if contraction < 0.5 and self._unseen < _MOST_UNSEEN and call.passes:
+                self._unseen += 1
+                call.x, call.refinement = refinement.corrected, None
+                return True
+            call.claims.pop()
+        self._unseen = 0
+        return False

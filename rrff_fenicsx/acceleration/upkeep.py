@@ -1,0 +1,88 @@
+"""Between solves: settles the accounts, and trains what has earned it."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+
+import numpy as np
+
+from rrff_fenicsx.acceleration.ledger import Ledger
+from rrff_fenicsx.acceleration.model import Model
+
+# The solves' worth of time that learning may lose once it makes headway, and once it is ripe.
+_HEADWAY, _HEADWAY_ALLOWANCE, _RIPE_ALLOWANCE = 0.25, 15, 50
+_SMALL_OVERHEAD = 0.35  # Of the solver's time. With more than this, no model could gain much.
+_LEARNING_ALLOWANCE = 10
+_PATIENCE = 3.0
+_LEAST_SECONDS = 0.03  # What a first training is taken to cost, beside the solver's time.
+
+
+class Upkeep:
+    """Training runs once the solves that it might have spared have cost some times as much.
+
+    So it never takes more than a fixed share of the time, however soon the user stops. Collective.
+    """
+
+    def __init__(self, model: Model, ledger: Ledger) -> None:
+        self._model, self._ledger = model, ledger
+        self._missed, self._overhead = 0.0, np.inf
+        self._patience, self._gain_before = _PATIENCE, -np.inf
+        self._training_seconds, self._regressing_seconds = 0.0, _LEAST_SECONDS
+        self._has_warmed_up, self._trained_modes = False, 1
+
+    @property
+    def affords_learning(self) -> bool:
+        ledger = self._ledger
+        earned = ledger.projecting.gain + _LEARNING_ALLOWANCE * ledger.everything.usual
+        return ledger.learning.balance + earned >= 0
+
+    def close_call(
+        self, began: float, solver_alone: float, *, projected: bool, missed: bool
+    ) -> None:
+        """The arguments after ``began`` are as in ``Call``."""
+        model, ledger = self._model, self._ledger
+        seconds = ledger.now() - began
+        if not self._has_warmed_up:  # The first solve pays for orderings and allocations.
+            self._has_warmed_up = True
+            if not ledger.everything.usual:
+                return
+        if solver_alone:
+            ledger.everything.settle(solver_alone, used=False)
+            ledger.everything.credit(solver_alone - seconds)
+            self._overhead = min(self._overhead, seconds / solver_alone - 1)
+        elif ledger.everything.usual:
+            ledger.everything.settle(seconds, used=True)
+        else:
+            ledger.everything.settle(seconds, used=False)
+        ledger.projecting.settle(seconds, used=projected)
+        ledger.fund(seconds)
+        if missed and model.novelty <= _HEADWAY and not _SMALL_OVERHEAD < self._overhead < np.inf:
+            ledger.everything.allowance = _RIPE_ALLOWANCE if model.is_ripe else _HEADWAY_ALLOWANCE
+        if missed and model.can_train:
+            self._missed += seconds
+            cost = _LEAST_SECONDS + ledger.everything.usual / 2
+            if self._training_seconds:
+                cost = self._training_seconds * max(len(model.basis) / self._trained_modes, 1)
+            # Cells that have saved nothing make the wait much longer.
+            paid = ledger.projecting.gain > self._gain_before
+            if self._missed >= self._patience * (1 if paid else 4) * cost:
+                self._patience = _PATIENCE if paid else 2 * self._patience
+                self.train()
+        if model.starts.predictor.is_due and ledger.regressing.balance >= self._regressing_seconds:
+            self.regress()
+
+    def train(self) -> None:
+        ledger = self._ledger
+        self._gain_before, began = ledger.projecting.gain, ledger.now()
+        with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
+            self._model.train()
+        self._training_seconds, self._missed = ledger.now() - began, 0.0
+        self._trained_modes = len(self._model.basis)
+        ledger.learning.balance -= self._training_seconds
+
+    def regress(self) -> None:
+        began = self._ledger.now()
+        if len(self._model.basis):
+            self._model.fit_predictor()
+        self._regressing_seconds = self._ledger.now() - began
+        self._ledger.regressing.balance -= self._regressing_seconds

@@ -1,0 +1,1 @@
+"""A live problem's own equations, projected on the span of its earlier solutions."""
