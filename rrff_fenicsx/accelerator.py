@@ -86,6 +86,11 @@ class Accelerator:
         """As it was given."""
         return self._tolerance
 
+    @property
+    def stages(self) -> Stages | None:
+        """Internal: for the demo, which times each stage alone."""
+        return self._stages
+
     def solve(self, *arguments: Any) -> StageReport:
         """Solve for the present values, and leave the solution in ``problem.u``.
 

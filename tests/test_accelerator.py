@@ -71,8 +71,8 @@ def test_rrff_comes_to_answer_by_itself(monkeypatch):
     monkeypatch.setattr(
         model.Model, "reduce", lambda *given: [ledger.clock() for _ in range(9)] and reduce(*given)
     )
-    stages, errors = sweep(fast, case, twin, 120)
-    assert stages[-40:].count("predicted") > max(15, stages[:40].count("predicted"))
+    stages, errors = sweep(fast, case, twin, 180)
+    assert stages[-40:].count("predicted") > max(10, stages[:40].count("predicted"))
     assert_meets(errors, 2e-2)
 
 

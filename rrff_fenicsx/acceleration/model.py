@@ -134,7 +134,7 @@ class Model:
     def train(self) -> None:
         """Choose the sampled cells for the present basis."""
         # More accuracy than the basis has would only take more cells.
-        accuracy = max(self.goal / 8, min(self.novelty, _RIPE) / 8, 2e-6)
+        accuracy = max(self.goal, min(self.novelty, _RIPE), 1e-5) / 6
         equations, basis = self.equations, self.basis
         kept, pilot = self._kept_projection(len(basis)), self.newton
         if pilot is not None:
