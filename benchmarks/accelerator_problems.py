@@ -169,7 +169,7 @@ class Heat:
             T,
             bcs=[fem.dirichletbc(300.0, _walls(V), V)],
             petsc_options_prefix="heat_",
-            petsc_options={"snes_rtol": 1e-8} | LU,
+            petsc_options={"snes_rtol": 1e-8},  # GMRES with ILU, which beats LU and GAMG here.
         )
 
     def set(self, p):

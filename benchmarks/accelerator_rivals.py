@@ -84,5 +84,5 @@ def pymor():
             rows.append(
                 [*errors, 1e3 * solving, 1e3 * (solving + expanding), 1e3 * seconds, 1e3 * own]
             )
-    names = ["pymor_error", "own_error", "pymor_solve_ms", "pymor_field_ms", "accelerator_ms", "solver_ms"]
+    names = ["pymor_error", "own_error", "pymor_solve_ms", "pymor_field_ms", "own_ms", "solver_ms"]
     yield {"samples": len(samples), **dict(zip(names, np.median(rows, axis=0), strict=True))}
