@@ -111,16 +111,16 @@ def measure(data: rf.Dataset, count: int, local: bool, seed: int) -> tuple[float
     return np.mean(errors <= bounds), errors.mean(), model.info["held_out_error"]
 
 
-def run(seed: int = 2, most: int = 500) -> Iterator[dict]:
-    """Small training sets are drawn more often, since their coverage varies more."""
+def run(
+    seed: int = 2, draws: int = 5, corrections: tuple[bool, ...] = (False, True), only: str = ""
+) -> Iterator[dict]:
     for name, (problem, counts) in PROBLEMS.items():
-        if min(counts) > most:
+        if only and name not in only:
             continue
         data = rf.generate(problem(), 2 * max(counts) + 2 * N_TEST, seed, progress=False)
-        for count in (count for count in counts if count <= most):
-            draws = 600 // count if count <= 60 else 5
-            row: dict = {"problem": name, "samples": count, "draws": draws}
-            for local in (False, True):
+        for count in counts:
+            row: dict = {"problem": name, "samples": count}
+            for local in corrections:
                 results = [measure(data, count, local, draw) for draw in range(draws)]
                 covered, true, held_out = np.mean(results, axis=0)
                 suffix = " corrected" * local
