@@ -9,7 +9,7 @@ import numpy as np
 from dolfinx import fem
 
 import rrff_fenicsx as rf
-from benchmarks.measuring import CACHE
+from benchmarks.measuring import CACHE, timed
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.solvers import VoidPlate
 
@@ -94,3 +94,24 @@ def geo_fno():
         P = [u.x.array.real for u in model.predictions(None, space=spaces)]
         nodal = rf.relative_error(P, [v.x.array.real for v in test.outputs])
         yield {"voids": split, "at_nodes": nodal} | scored(model, None, test.outputs)
+
+
+def accelerated(tolerance=5e-3, learned=500):
+    """One loop over training voids of Geo-FNO, then its test voids. Errors are of the stress."""
+    data, plate, exact = public("geofno_elasticity_shapes"), VoidPlate(), VoidPlate()
+    fast = rf.Accelerator(plate.problem, tolerance)
+    for radii in data["radii"][data["train"][:learned], :41]:
+        plate.variational_problem(radii)
+        fast.solve()
+    before, rows = fast.info["exact"], []
+    for radii in data["radii"][data["test"], :41]:
+        plate.variational_problem(radii)
+        report, solver = fast.solve(), exact.variational_problem(radii)
+        seconds, _ = timed(solver.solve, repeats=1)
+        error = rf.relative_error(*(p.stress().x.array.real[None] for p in (plate, exact)))
+        rows.append((report.stage, error, report.seconds, seconds))
+    yield {"exact_solves_before": before, "dropped": fast.info["dropped"]}
+    for stage in sorted({row[0] for row in rows}):
+        own = np.array([row[1:] for row in rows if row[0] == stage])
+        means = dict(zip(("at_nodes", "seconds", "solver_seconds"), own.mean(axis=0), strict=True))
+        yield {"stage": stage, "voids": len(own)} | means

@@ -208,3 +208,30 @@ def test_ranks_in_separate_folders_are_refused_before_any_solve(comm, shared_tmp
     with pytest.raises(rf.InputError, match="Ranks 0 and 1 do not see the same file"):
         rf.generate(problem, 3, path="data.h5", comm=comm)
     assert problem.solves == 0 and not any(folder.iterdir())
+
+
+@pytest.mark.parallel
+def test_samples_solved_to_a_tolerance(shared_tmp):
+    problem = Darcy(size_factor=4, permeability="log-normal", log_std=0.2, smoothness=6)
+    data = rf.generate(problem, 40, path=shared_tmp / "data.h5", tolerance=1e-2)
+    assert data.metadata["tolerance"] == 1e-2
+    assert max(distance(v, problem.solve(u)) for u, v in data) < 3e-2
+    with pytest.raises(rf.InputError, match="tolerance needs a problem whose variational_problem"):
+        rf.generate(Wave(), 2, tolerance=1e-2)
+
+
+def test_a_problem_with_its_own_accelerator_resumes_within_its_tolerance(tmp_path):
+    def stopped(a):
+        if first.solves > 3:
+            raise KeyboardInterrupt
+
+    first, second, path = Wave(fails=stopped), Wave(), tmp_path / "data.h5"
+    with pytest.raises(KeyboardInterrupt):
+        rf.generate(first, 8, path=path)
+    second.solve = lambda numbers: wave(second.output_space, *numbers, sizes=1.002)
+    with pytest.raises(rf.InputError, match="another problem"):
+        rf.generate(second, 8, path=path)
+    darcy = Darcy(size_factor=5)
+    live = darcy.variational_problem(darcy.sample(np.random.default_rng(0)))
+    second.fast = rf.Accelerator(live, 1e-3)
+    assert len(rf.generate(second, 8, path=path)) == 8

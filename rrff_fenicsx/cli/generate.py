@@ -30,6 +30,9 @@ def generate(
     ] = None,
     seed: opt.Seed = 0,
     ranks_per_sample: Annotated[int | None, Option(min=1, help="Ranks for each solve.")] = None,
+    tolerance: Annotated[
+        float | None, Option(help="Solve with an Accelerator, to this relative error.")
+    ] = None,
 ) -> None:
     """Solve random samples of a problem into a dataset file. An interrupted run resumes."""
     build = _find(problem)
@@ -42,7 +45,7 @@ def generate(
         given["size_factor"] = size_factor
     built = build(**opt.keyword_arguments(settings, build, given))
     dataset = generation.generate(
-        built, samples, seed, path=output, ranks_per_sample=ranks_per_sample
+        built, samples, seed, path=output, ranks_per_sample=ranks_per_sample, tolerance=tolerance
     )
     print(f"Wrote {len(dataset)} samples to {output}.")
 

@@ -36,6 +36,7 @@ def generate(
     ranks_per_sample: int | None = None,
     comm: MPI.Comm | None = None,
     progress: bool = True,
+    tolerance: float | None = None,
 ) -> Dataset:
     """Draw and solve samples. Sample ``i`` depends on ``(seed, i)`` alone. Collective.
 
@@ -54,6 +55,8 @@ def generate(
         comm: For a problem that each rank has built on ``COMM_SELF`` or on its group: all the
             ranks that share the samples. Each group gets the whole dataset.
         progress: Whether to show a progress bar.
+        tolerance: Solve with an ``Accelerator`` of this tolerance, which needs the problem's
+            ``variational_problem``. Outputs then depend on the other samples, within it.
 
     Returns:
         The dataset, on the problem's spaces.
@@ -70,19 +73,26 @@ def generate(
     own = side_comm(*spaces, default=getattr(problem, "comm", MPI.COMM_SELF))
     if comm is None:
         comm = side_comm(*spaces, default=getattr(problem, "comm", None))
-    require_same(comm, (n_samples, seed, ranks_per_sample), "n_samples, seed or ranks_per_sample")
+    require_same(
+        comm,
+        (n_samples, seed, ranks_per_sample, tolerance),
+        "n_samples, seed, ranks_per_sample or tolerance",
+    )
     require_number("n_samples", n_samples, whole=True)
     require_number("seed", seed, whole=True, zero=True)
     metadata = {
         "problem": getattr(problem, "settings", type(problem).__qualname__),
         "seed": int(seed),
     }
+    if tolerance is not None:
+        require_number("tolerance", tolerance)
+        metadata["tolerance"] = float(tolerance)
     if path is not None:
         require_shared_folder(Path(path), comm)
     sides = Sides(problem, own)
     with (
         patient_compilation(),
-        _worker(problem, sides, ranks_per_sample, seed) as worker,
+        _worker(problem, sides, ranks_per_sample, seed, tolerance) as worker,
         blas_threads(cores_per_rank(comm)),
     ):
         run = Run(sides, worker, n_samples, comm)
@@ -107,7 +117,7 @@ def generate(
 
 @contextmanager
 def _worker(
-    problem: Any, sides: Sides, ranks_per_sample: int | None, seed: int
+    problem: Any, sides: Sides, ranks_per_sample: int | None, seed: int, tolerance: float | None
 ) -> Iterator[Worker]:
     """For this rank's group."""
     comm = sides.comm
@@ -120,7 +130,7 @@ def _worker(
         )
     n_groups = comm.size // ranks_per_sample
     if n_groups == 1:
-        yield Worker(problem, Sides(problem, comm), seed)
+        yield Worker(problem, Sides(problem, comm), seed, tolerance)
         return
     if not hasattr(problem, "on"):
         raise InputError("ranks_per_sample needs a problem with an on(comm) method.")
@@ -129,7 +139,7 @@ def _worker(
         with shared_errors(comm):
             local = problem.on(group)
         with shared_errors(comm), at(placements_like(problem, local)):
-            worker = Worker(local, Sides(local, group), seed)
+            worker = Worker(local, Sides(local, group), seed, tolerance)
         yield worker
     finally:
         group.Free()

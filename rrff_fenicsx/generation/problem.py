@@ -14,6 +14,7 @@ from petsc4py import PETSc
 
 from rrff_fenicsx.errors import ConvergenceError, InputError, NonFiniteError
 from rrff_fenicsx.fem.spaces.parts import Spaces, as_parts
+from rrff_fenicsx.generation.accelerated import Accelerated, repeatability
 from rrff_fenicsx.generation.sides import Sides
 from rrff_fenicsx.io.storage.journal import Batch, Rows
 
@@ -31,6 +32,8 @@ class Problem(Protocol):
     - ``times``, if ``solve`` yields steps: a value for each time, or pairs ``(t, value)``;
     - ``varying_mesh = True``, if ``solve`` returns Functions on new meshes of their own shapes.
       Without it, a sample still keeps its geometry if the output space's mesh is moved in place;
+    - ``variational_problem(input)``, which sets the input and returns the one reused
+      ``LinearProblem`` or ``NonlinearProblem``, for ``generate(..., tolerance=)``;
     - ``solve_batch(inputs)``;
     - ``settings``, a dictionary that is stored with its datasets.
     """
@@ -51,7 +54,9 @@ class Problem(Protocol):
 class Worker:
     """Solves samples by their index. Collective on the problem's communicator."""
 
-    def __init__(self, problem: Problem, sides: Sides, seed: int) -> None:
+    def __init__(self, problem: Problem, sides: Sides, seed: int, tolerance: float | None) -> None:
+        self._tolerance = tolerance
+        self._solver = problem.solve if tolerance is None else Accelerated(problem, tolerance)
         self._problem, self.sides, self._seed, self.comm = problem, sides, seed, sides.comm
         self.failure = ""  # Why the first failed sample failed.
         self.pace = 0.0  # Samples a second in the last batch.
@@ -82,6 +87,11 @@ class Worker:
         labels = [[*getattr(part, "labels", {}).values()] for part in parts]
         return None if self.comm.rank else Batch(whole, failed, labels)
 
+    @property
+    def repeatability(self) -> float:
+        """The relative distance by which two solves of one sample may differ."""
+        return repeatability(self._problem, self._tolerance)
+
     def _fill(self, rows: dict[str, np.ndarray], index: int, pair: tuple | None) -> None:
         """Add the sample's row of each table. The input's stays if the solve fails."""
         sides, u = self.sides, self._draw(index) if pair is None else pair[0]
@@ -109,7 +119,7 @@ class Worker:
 
     def _solve(self, u: Any) -> Any:
         with _divergence_reported():
-            result = self._problem.solve(u)
+            result = self._solver(u)
         if not isinstance(result, Iterator):
             return result
         if self.sides.times is None:
@@ -126,7 +136,7 @@ class Worker:
             raise ConvergenceError(str(error)) from None
 
     def _solve_together(self, indices: Sequence[int]) -> list[Any]:
-        plain = self.sides.carrier is None and self.sides.times is None
+        plain = all(x is None for x in (self.sides.carrier, self.sides.times, self._tolerance))
         if plain and len(indices) > 1 and hasattr(self._problem, "solve_batch"):
             inputs = [_copied(self._draw(i)) for i in indices]
             # After a failure, or on a mesh that moves, samples are solved one at a time.

@@ -134,5 +134,5 @@ class OnDisk:
                 old, new = rows.values, again.tables[name].values if name in again.tables else None
                 if new is None or old.shape != new.shape:
                     raise self._journal.foreign_run()
-                if np.linalg.norm(old - new) > 1e-5 * np.linalg.norm(old):
+                if np.linalg.norm(old - new) > self._run.worker.repeatability * np.linalg.norm(old):
                     raise self._journal.foreign_run()
