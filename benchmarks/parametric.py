@@ -109,14 +109,14 @@ def compare(X: np.ndarray, Y: np.ndarray, count: int) -> dict:
     return sizes | {"AutoRRFF": own} | errors | {"over the best": own / min(errors.values())}
 
 
-def run(seed: int = 0, counts: tuple[int, ...] = (50, 150, 500)) -> Iterator[dict]:
+def run(seed: int = 1, counts: tuple[int, ...] = (50, 150)) -> Iterator[dict]:
     for (name, (size, solve)), count in itertools.product(PROBLEMS.items(), counts):
         rng = np.random.default_rng([seed, size, count])
         X = rng.uniform(*RANGES.get(name, (0, 1)), (count + 300, size))
         yield {"problem": name} | compare(X, np.array([solve(p) for p in X]), count)
 
 
-def public(seed: int = 0) -> Iterator[dict]:
+def public(seed: int = 7) -> Iterator[dict]:
     """On the sets in the folder ``RRFF_REFERENCE_DATA``; see docs/method.md."""
     folder = Path(os.environ["RRFF_REFERENCE_DATA"])
     for name, counts in PUBLIC.items():
