@@ -217,9 +217,10 @@ def all_forms(problem: Any) -> list[fem.Form]:
 
 
 def _forms(problem: Any) -> tuple[Any, Any, Any]:
-    if isinstance(problem, petsc.LinearProblem):
-        return problem.L, problem.a, problem.preconditioner
-    return problem.F, problem.J, problem.preconditioner
+    """The vector, the matrix and the preconditioner. A subclass need not have made them."""
+    vector, matrix = ("L", "a") if isinstance(problem, petsc.LinearProblem) else ("F", "J")
+    forms = [getattr(problem, name, None) for name in (vector, matrix, "preconditioner")]
+    return forms[0], forms[1], forms[2]
 
 
 def _flat(forms: Any) -> list[fem.Form]:
