@@ -12,8 +12,8 @@ import rrff_fenicsx as rf
 from live_problems import count_time_in_assemblies, solve_and_compare, sweep
 from rrff_fenicsx.acceleration import ledger, model
 
-pytestmark = pytest.mark.parallel
-complex_too = pytest.mark.complex
+parallel = pytest.mark.parallel
+everywhere = [parallel, pytest.mark.complex]
 
 
 def accelerated(monkeypatch, make, tolerance=1e-3, **options):
@@ -30,15 +30,15 @@ def assert_meets(errors, tolerance):
 @pytest.mark.parametrize(
     "make",
     [
-        pytest.param(live.blocks, marks=complex_too),
-        pytest.param(live.diffusion, marks=complex_too),
+        pytest.param(live.blocks, marks=everywhere),
+        pytest.param(live.diffusion, marks=everywhere),
         live.blocks_by_multigrid,
-        live.discontinuous,
+        pytest.param(live.discontinuous, marks=parallel),
         live.moving,
         live.edges,
         live.cavity,
         live.blocked_cavity,
-        live.nested_cavity,
+        pytest.param(live.nested_cavity, marks=parallel),
         live.blocked_stokes,
         live.nested_stokes,
     ],
@@ -155,6 +155,7 @@ def test_memory_is_bounded_and_the_basis_is_compressed(monkeypatch):
         assert fast.info["modes"] <= 16 + 3
 
 
+@parallel
 def test_stages_that_do_not_pay_are_dropped(monkeypatch):
     """On this clock every step costs alike, so the bare call is the cheapest."""
     ticks = iter(range(10**6))
@@ -167,6 +168,7 @@ def test_stages_that_do_not_pay_are_dropped(monkeypatch):
     assert errors.max() < 1e-9
 
 
+@parallel
 def test_the_users_values_and_failures_are_left_alone(monkeypatch):
     fast, case, twin = accelerated(monkeypatch, live.diffusion)
     sweep(fast, case, twin, 25)
@@ -197,6 +199,7 @@ def test_cold_solve_runs_when_there_is_no_guess(monkeypatch):
     assert len(calls) == 1
 
 
+@parallel
 def test_cold_solve_rescues_a_solver_that_fails():
     case, twin = live.diffusion(options=live.NEWTON | {"snes_max_it": 1}), live.diffusion()
     given = []
@@ -262,6 +265,7 @@ def test_what_cannot_be_reduced_is_solved_exactly_and_said_once(monkeypatch, mak
     assert errors.max() < 1e-8
 
 
+@parallel
 def test_bad_arguments_are_refused_on_every_rank(comm):
     problem = live.blocks(n=3).problem
     with pytest.raises(rf.InputError, match="LinearProblem or NonlinearProblem, not KSP"):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, cast
 
 from mpi4py import MPI  # noqa: F401  (must load before PETSc)
 
@@ -67,7 +67,7 @@ class Equations:
 
     def __init__(self, system: System) -> None:
         self.system, self.unknowns = system, Unknowns(system)
-        self.problem: Any = system.problem
+        self.problem = cast(Any, system.problem)
         self.linear = isinstance(system.solver, PETSc.KSP)
         self.ksp = system.solver if self.linear else system.solver.getKSP()
         self.mesh = system.functions[0].function_space.mesh
