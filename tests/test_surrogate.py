@@ -12,6 +12,7 @@ from sklearn.linear_model import Ridge
 
 import rrff_fenicsx as rf
 from maps import check_derivatives, distance, fitted, norm, pairs, plus, square, wave
+from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.solvers import Darcy
 
@@ -313,10 +314,29 @@ def test_adjoint_on_a_single_precision_mesh(comm):
     assert products[0] == pytest.approx(products[1], rel=1e-4)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell", ["prism", "pyramid"])
+def test_cells_with_two_kinds_of_facet_are_saved_but_not_written(comm, shared_tmp, cell):
+    if cell == "prism":
+        domain = mesh.create_unit_cube(comm, 2, 2, 2, mesh.CellType.prism)
+    else:
+        points = np.array([[0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0], [0, 0, 1.0], [0, 0, -1]])
+        cells = np.array([[0, 1, 2, 3, 4], [0, 2, 1, 3, 5]])
+        domain = build_mesh(MeshArrays(cell, 1, "equispaced", points, cells), comm).mesh
+    V, rows = fem.functionspace(domain, ("P", 1)), np.random.default_rng(0).random((12, 2))
+    outputs = [fem.Function(V) for _ in rows]
+    for u, (a, b) in zip(outputs, rows, strict=True):
+        u.interpolate(lambda x: 1 + a + b * x[0])  # noqa: B023
+    rf.Surrogate(2, V).fit(rows, outputs).save(shared_tmp / "model.h5")
+    assert rf.Surrogate.load(shared_tmp / "model.h5", 2, V).errors(rows, outputs).max() < 1e-4
+    prediction = rf.Surrogate.load(shared_tmp / "model.h5").predict([0.5, 0.5])
+    x = prediction.function_space.tabulate_dof_coordinates()
+    assert np.allclose(prediction.x.array, 1.5 + 0.5 * x[:, 0], rtol=1e-4)
+    with pytest.raises(rf.InputError, match=f"{cell} cells"):
+        rf.write_xdmf(shared_tmp / "u.xdmf", prediction)
+
+
 def test_unsupported_spaces_are_refused_at_once():
-    prisms = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1, mesh.CellType.prism)
-    with pytest.raises(rf.InputError, match="prism cells"):
-        rf.Surrogate(2, fem.functionspace(prisms, ("P", 1)))
     cube = mesh.create_unit_cube(MPI.COMM_SELF, 1, 1, 1)
     cube.topology.create_connectivity(2, 3)
     surface = mesh.create_submesh(cube, 2, mesh.exterior_facet_indices(cube.topology))[0]

@@ -21,6 +21,8 @@ from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps, create_mesh
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
+# Models and datasets also take the cells with two kinds of facet, but without tags.
+STORED_CELL_TYPES = (*CELL_TYPES, "prism", "pyramid")
 _TAG_NAMES = ("cell_tags", "facet_tags", "ridge_tags", "peak_tags")
 _MAX_DEGREE = 10
 
@@ -42,7 +44,7 @@ class MeshArrays:
     """A mesh on one process.
 
     Attributes:
-        cell_type: One of ``CELL_TYPES``.
+        cell_type: One of ``STORED_CELL_TYPES``.
         degree: Degree of the geometry.
         variant: Name of the geometry's ``basix.LagrangeVariant``.
         points: Nodes, shape ``(n, gdim)``, in float32 or float64.
@@ -66,8 +68,10 @@ class MeshArrays:
 
     def entities(self, dim: int) -> np.ndarray:
         """The vertices of every cell's entities of one dimension, with shared ones repeated."""
-        local = np.array(self.topology[dim])
-        return self.cells[:, local].reshape(-1, local.shape[1])
+        width = max(map(len, self.topology[dim]))
+        # Triangles beside quadrilaterals get a fourth vertex of -1.
+        local = np.array([[*entity, -1][:width] for entity in self.topology[dim]])
+        return np.where(local < 0, -1, self.cells[:, local]).reshape(-1, width)
 
     def has_entities(self, dim: int, entities: np.ndarray) -> np.ndarray:
         """Which rows of vertices are entities of this mesh."""
@@ -263,7 +267,7 @@ def _distribute_tags(mesh: Mesh, dim: int, marked: Tags, name: str) -> MeshTags:
 def check_mesh(arrays: MeshArrays) -> None:
     """Raise ``InputError`` for arrays on which DOLFINx would crash, hang or divide by zero."""
     points, cells = arrays.points, arrays.cells
-    if arrays.cell_type not in CELL_TYPES:
+    if arrays.cell_type not in STORED_CELL_TYPES:
         raise InputError(f"The mesh has {arrays.cell_type} cells. Use one of {CELL_TYPES}.")
     tdim, n_vertices = len(arrays.topology) - 1, len(arrays.topology[0])
     if points.ndim != 2 or points.dtype.kind not in "fiu" or not tdim <= points.shape[1] <= 3:
@@ -286,7 +290,7 @@ def check_mesh(arrays: MeshArrays) -> None:
         raise InputError("The mesh uses a point as a vertex of one cell and inside another.")
     if copies := len(cells) - 1 - label_entities(cells[:, :n_vertices]).max():
         raise InputError(f"The mesh repeats {copies} of its cells.")
-    if n_nodes > n_vertices:
+    if n_nodes > n_vertices and arrays.cell_type in CELL_TYPES:
         _check_shared_nodes(arrays)
     for dim, (entities, values) in arrays.tags.items():
         if not 0 <= dim <= tdim or values.shape != entities.shape[:1]:

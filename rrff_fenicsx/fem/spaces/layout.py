@@ -15,7 +15,7 @@ import scipy.sparse as sp
 from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES
+from rrff_fenicsx.fem.meshes.mesh_arrays import STORED_CELL_TYPES
 from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.spaces.elements import require_supported
@@ -191,8 +191,8 @@ def _check_part(part: Any, title: str) -> None:
         )
     if len(part.component()):
         raise InputError(f"The {title} is a view of another. Use its collapse()[0].")
-    if (cell := part.mesh.topology.cell_type.name) not in CELL_TYPES:
-        raise InputError(f"The {title} is on {cell} cells. Use one of {CELL_TYPES}.")
+    if (cell := part.mesh.topology.cell_type.name) not in STORED_CELL_TYPES:
+        raise InputError(f"The {title} is on {cell} cells. Use one of {STORED_CELL_TYPES}.")
     require_supported(part.ufl_element(), part.mesh.geometry.dim > part.mesh.topology.dim)
 
 

@@ -21,6 +21,7 @@ from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import coordinate_maps, native
+from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES
 from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
@@ -143,6 +144,8 @@ def _require_alike(step: list[Function], first: list[Function], time: float | No
 def _mesh(u: Function) -> Mesh:
     if not isinstance(u, Function):
         raise InputError(f"Only a dolfinx.fem.Function can be written, not {type(u).__name__}.")
+    if (cell := u.function_space.mesh.topology.cell_type.name) not in CELL_TYPES:
+        raise InputError(f"A mesh of {cell} cells cannot be written. Use one of {CELL_TYPES}.")
     return u.function_space.mesh
 
 

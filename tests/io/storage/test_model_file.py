@@ -17,9 +17,10 @@ from maps import distance, error_figures, fitted, pairs, square, wave
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh, gather_mesh
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
+from rrff_fenicsx.io.storage.container import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "formats"
-VERSIONS = sorted({1, *(int(f.stem.split("-")[1]) for f in FIXTURES.glob("expected-*.npz"))})
+VERSIONS = range(1, FORMAT_VERSION + 1)
 POINTS = np.random.default_rng(0).random((15, 3))
 
 
