@@ -67,6 +67,7 @@ def launch():
     mpirun = str(mpirun) if mpirun.exists() else "mpirun"
     oversubscribed = {
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",  # Waiting ranks give up their core.
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",

@@ -6,11 +6,13 @@ import meshio
 import numpy as np
 import pytest
 
+import live_problems as live
 import rrff_fenicsx as rf
 from rrff_fenicsx.solvers import Darcy
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
+LONG = {"coarse_solution"}
 
 
 def monte_carlo(folder, mean, variance):
@@ -30,7 +32,10 @@ JUDGES = {
 }
 
 
-@pytest.mark.parametrize("script", EXAMPLES, ids=lambda script: script.stem)
+@pytest.mark.parametrize(
+    "script",
+    [pytest.param(s, id=s.stem, marks=[pytest.mark.slow] * (s.stem in LONG)) for s in EXAMPLES],
+)
 def test_example(script, launch, tmp_path):
     asserts = any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(script.read_text())))
     assert asserts or script.stem in JUDGES, "Assert the example's result, or give it a judge."
@@ -50,7 +55,11 @@ def test_the_tutorial(launch, tmp_path):
 
 
 def test_the_readme_s_code(launch, tmp_path):
-    code = re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
+    loop, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
+    problem = live.blocks().problem
+    names = {"rf": rf, "problem": problem, "values": [1, 2], "k": live.SimpleNamespace()}
+    exec(loop, names)
+    assert names["report"].converged
     assert "Darcy()" in code
     launch(
         1, "-c", code.replace("Darcy()", "Darcy(size_factor=5)").replace("500", "30"), cwd=tmp_path

@@ -94,6 +94,19 @@ def sum_over_ranks(comm: MPI.Comm | None, array: np.ndarray) -> np.ndarray:
     return array
 
 
+def gather_columns(
+    comm: MPI.Comm, rows: np.ndarray, columns: np.ndarray, width: int
+) -> np.ndarray | None:
+    """Whole rows on rank 0, from each rank's ``columns`` of them. Collective."""
+    parts = comm.gather((columns, rows)) if comm.size > 1 else [(columns, rows)]
+    if parts is None:
+        return None
+    whole = np.empty((len(rows), width))
+    for places, part in parts:
+        whole[:, places] = part
+    return whole
+
+
 def require_same(comm: MPI.Comm | None, value: object, what: str) -> None:
     """Raise on every rank unless all ranks hold the same ``value``. Collective."""
     if comm is not None and comm.size > 1:

@@ -42,6 +42,19 @@ def test_demo(rrff, tmp_path):
     assert rf.Surrogate.load("out/model.h5").info["samples"] == 60
 
 
+@pytest.mark.slow
+def test_bracket_demo(rrff, tmp_path):
+    printed = rrff("demo bracket -o out -n 30 --size-factor 4", ranks=2)
+    errors = dict(re.findall(r"^  (\S.*?) +(\d\.\de[-+]\d+)", printed, re.MULTILINE))
+    assert float(errors["problem.solve()"]) == 0
+    assert float(errors["fast.solve(), with its error check"]) < 1e-3
+    written = meshio.read("out/bracket.xdmf")
+    assert written.point_data["displacement"][:, 2].min() < -0.02
+    assert written.cell_data["von_mises"][0].min() > 0
+    assert (tmp_path / "out" / "bracket.png").read_bytes().startswith(b"\x89PNG")
+    assert json.loads(rrff("info out/bracket.h5 --json"))["tolerance"] == 1e-3
+
+
 def test_from_generate_to_predict_on_different_ranks(rrff):
     options = "darcy --mesh l_shape --size-factor 5 --set permeability=log-normal --set log_std=0.3"
     rrff(f"generate {options} -n 60 -o train.h5", ranks=2)
@@ -113,6 +126,7 @@ def test_another_mpi_s_launcher_is_noticed(launch):
     assert "another MPI" in result.stderr
 
 
+@pytest.mark.slow
 def test_reproduce(rrff, tmp_path):
     printed = rrff("reproduce --quick", ranks=2)
     results = json.loads((tmp_path / "results" / "results.json").read_text())

@@ -22,6 +22,7 @@ from rrff_fenicsx.fem.spaces.elements import require_supported
 from rrff_fenicsx.fem.spaces.field import Field, field_paths
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, parts_of, side_comm
+from rrff_fenicsx.parallel.collective import gather_columns
 from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
@@ -91,15 +92,7 @@ class SpaceLayout:
 
     def gather(self, rows: np.ndarray) -> np.ndarray | None:
         """Whole rows in file order, on rank 0."""
-        parts = (
-            self.comm.gather((self.columns, rows)) if self.comm.size > 1 else [(self.columns, rows)]
-        )
-        if parts is None:
-            return None
-        whole = np.empty((len(rows), self.size))
-        for columns, part in parts:
-            whole[:, columns] = part
-        return whole
+        return gather_columns(self.comm, rows, self.columns, self.size)
 
     @cached_property
     def inner(self) -> InnerProduct:

@@ -10,6 +10,7 @@ from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.compat_forms import dof_table, has_oriented_dofs, reorient
+from rrff_fenicsx.parallel.collective import gather_columns
 
 
 class CellOrder:
@@ -88,13 +89,7 @@ class CellOrder:
 
     def gather(self, rows: np.ndarray) -> np.ndarray | None:
         """Whole rows in file order, on rank 0."""
-        parts = self.comm.gather((self.columns, rows))
-        if parts is None:
-            return None
-        whole = np.empty((len(rows), self.size))
-        for columns, part in parts:
-            whole[:, columns] = part
-        return whole
+        return gather_columns(self.comm, rows, self.columns, self.size)
 
     def _weighted_sum(self, by_place: np.ndarray) -> int:
         return self.comm.allreduce(int((self._weights * by_place)[: self._owned].sum()))

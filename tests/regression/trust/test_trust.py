@@ -68,6 +68,7 @@ def test_units_and_origin_do_not_matter():
     assert distance(*predictions) < 1e-7
 
 
+@pytest.mark.slow
 def test_thousands_of_samples_and_predictions_leak_nothing(comm):
     """MPICH has about 2048 communicators, so leaking one a call would end the run."""
     problem = Wave()
