@@ -16,7 +16,7 @@ COMM = MPI.COMM_WORLD
 # The problem, its arguments, the tolerance, and the solves to learn from.
 ROWS = {
     "bracket": ("Bracket", [1.0], 1e-3, 500),
-    "bracket-large": ("Bracket", [0.52], 1e-3, 200),
+    "bracket-large": ("Bracket", [0.52], 1e-3, 150),
     "thermal-block": ("ThermalBlock", [46], 1e-4, 400),
     "cavity": ("Cavity", [48], 1e-3, 200),
     "helmholtz": ("Helmholtz", [100], 1e-3, 200),
@@ -60,6 +60,8 @@ class Trial:
     def run(self, fast, p):
         """The seconds, the stage, the state before, and the answer."""
         self.case.set(p)
+        if self.options["cold_solve"]:  # From another shape, Newton's method often fails.
+            self.case.problem.u.x.array[:] = 0
         state = self.system.state()
         seconds, report = _clocked(fast.solve)
         assert report.converged
@@ -162,7 +164,7 @@ def after_learning(name, count, checks, exactly=False):
     return [row | {"when": when} | {k: fast.info[k] for k in ("modes", "sampled_cells")}]
 
 
-def heat(runs, n=120):
+def heat(runs, n=100):
     """Each run is made twice, in turn: by the solver from the last step, and by the accelerator."""
     case, twin = problems.Heat(n), problems.Heat(n)
     unknowns, totals, errors = Unknowns(System.of_problem(case.problem)), np.zeros(2), []

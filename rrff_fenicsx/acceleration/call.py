@@ -24,6 +24,7 @@ class Call:
         projected: Whether the projected equations were to be solved.
         needs_solver: Whether steps with the kept Jacobian are ruled out.
         missed: Whether a better model would have saved much of its time.
+        sharpening: The seconds of steps beyond the tolerance, which only serve learning.
         solver_alone: The solver's seconds if nothing helped it, and else 0.
     """
 
@@ -38,6 +39,7 @@ class Call:
     projected: bool = False
     needs_solver: bool = False
     missed: bool = False
+    sharpening: float = 0.0
     solver_alone: float = 0.0
 
     @property

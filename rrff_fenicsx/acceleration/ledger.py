@@ -79,7 +79,7 @@ class Ledger:
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm if comm.size > 1 else None
         self.everything, self.projecting = Option(4), Option(25)
-        self.predicting, self.refining = Option(12), Option(1)
+        self.predicting, self.refining = Option(12), Option(2)
         self.learning, self.regressing, self.auditing = Budget(0.1), Budget(0.04), Budget(0.04)
         self.counts = dict.fromkeys(("predicted", "reduced", "exact"), 0)
         self.seconds = 0.0

@@ -27,14 +27,20 @@ class Refiner:
 
     def __init__(self, equations: Equations, ledger: Ledger, finest: float) -> None:
         self._equations, self._ledger, self._finest = equations, ledger, finest
-        self._contractions: deque[float] = deque(maxlen=4)
+        self._contractions: deque[float] = deque(maxlen=2)
         self._unseen = 0
+        self._wasted = self._renewal_seconds = 0.0
 
     def refine(self, call: Call, began: float, *, sharpen: bool) -> None:
         """Go on to the tolerance, or with ``sharpen`` far enough to learn from the answer."""
+        smooth = call.start in ("linear", "quadratic") and call.refinement is None
+        if smooth:
+            self._renew_if_aged(call)
         ledger, refinement = self._ledger, call.refinement or call.examine(self._equations)
-        if self._one_step_will_do(call):
+        routine = self._unseen == _MOST_UNSEEN or len(self._contractions) < 2
+        if smooth and self._one_step_will_do(call):
             return
+        self._unseen = 0
         target = self._finest
         if call.tolerance is not None:
             target = call.tolerance / call.estimates.factor("refined") / (SHARPER if sharpen else 1)
@@ -44,8 +50,10 @@ class Refiner:
             refinement.step()
             steps, now = steps + 1, ledger.now()
             call.claims.append(Claim("refined", refinement.x, refinement.estimate))
-            if steps == 1 and call.reduced is None:
+            if steps == 1 and smooth:
                 self._contractions.append(refinement.estimate / before)
+            if smooth and not passed and (steps > 1 or not routine):
+                self._wasted += now - then
             quick = call.reduced is None or refinement.estimate <= _QUICK * before
             if steps == 1 and quick and call.passes:
                 # Then the start was good, or the cells were at fault: the basis lacks nothing.
@@ -53,10 +61,7 @@ class Refiner:
                 break
             call.missed = True
             if passed:
-                ledger.learning.balance -= now - then
-            elif steps > 1 and call.reduced is None:
-                # The kept Jacobian may have aged, which the next exact solve mends.
-                ledger.auditing.balance += 0.3 * (now - then)
+                call.sharpening += now - then
             if refinement.estimate <= target:
                 break
             needed, solver = refinement.steps_to(target) * (now - then), ledger.refining.usual
@@ -64,12 +69,22 @@ class Refiner:
                 break
         call.x = refinement.best
 
+    def _renew_if_aged(self, call: Call) -> None:
+        """Take a new Jacobian once extra steps have cost as much as that does."""
+        ledger = self._ledger
+        if self._wasted >= (self._renewal_seconds or ledger.refining.usual / 2):
+            assert call.x is not None
+            if self._equations.system.is_finite(call.x):
+                began = ledger.now()
+                self._equations.keep_jacobian(call.x)
+                self._wasted, self._renewal_seconds = 0.0, ledger.now() - began
+                self._contractions.clear()
+
     def _one_step_will_do(self, call: Call) -> bool:
         """Along a smooth run, a step lowers the error about as much as the last few did."""
         refinement, recent = call.refinement, self._contractions
         assert refinement is not None
-        smooth = call.start in ("linear", "quadratic") and call.reduced is None
-        if smooth and len(recent) == recent.maxlen and refinement.estimate < np.inf:
+        if len(recent) == recent.maxlen and refinement.estimate < np.inf:
             contraction = 1.5 * max(*recent, 0.02)
             call.claims.append(
                 Claim("refined", refinement.corrected, contraction * refinement.estimate)
@@ -79,5 +94,4 @@ class Refiner:
                 call.x, call.refinement = refinement.corrected, None
                 return True
             call.claims.pop()
-        self._unseen = 0
         return False

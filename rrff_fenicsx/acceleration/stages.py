@@ -182,7 +182,8 @@ class Stages:
                 self._refiner.refine(call, began, sharpen=self.upkeep.affords_learning)
             report = self._accept(call)
         report = report or self._solve_exactly(call, cold_solve)
-        ledger.refining.settle(ledger.now() - began, used=refines)
+        ledger.refining.settle(ledger.now() - began - call.sharpening, used=refines)
+        ledger.learning.balance -= call.sharpening
         return report
 
     def _solve_exactly(self, call: Call, cold_solve: ColdSolve) -> StageReport:

@@ -12,6 +12,7 @@ from rrff_fenicsx.fem.reduced.basis import Basis
 from rrff_fenicsx.fem.reduced.equations import Equations
 
 _LEARNED = ("nearest", "predicted")
+_HOPELESS = 30
 _RECONSIDER = 8  # Every so many calls, the candidates that lose are tried too.
 
 
@@ -34,6 +35,13 @@ class Starts:
     def typical_error(self, name: str) -> float:
         errors = self.errors.get(name)
         return sorted(errors)[len(errors) // 2] if errors else np.inf
+
+    @property
+    def wants_fit(self) -> bool:
+        """Whether RRFF has enough new data, and is not far behind the best start."""
+        errors = {name: self.typical_error(name) for name in self.errors}
+        hopeless = errors.get("predicted", 0) > _HOPELESS * min(errors.values(), default=1)
+        return self.predictor.is_due and not hopeless
 
     def note(self, name: str, errors: Iterable[float]) -> None:
         self.errors.setdefault(name, deque(maxlen=5)).extend(errors)

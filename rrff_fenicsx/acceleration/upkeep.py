@@ -12,7 +12,7 @@ from rrff_fenicsx.acceleration.model import Model
 # The solves' worth of time that learning may lose once it makes headway, and once it is ripe.
 _HEADWAY, _HEADWAY_ALLOWANCE, _RIPE_ALLOWANCE = 0.25, 15, 50
 _SMALL_OVERHEAD = 0.35  # Of the solver's time. With more than this, no model could gain much.
-_LEARNING_ALLOWANCE = 10
+_LEARNING_ALLOWANCE = 6
 _PATIENCE = 3.0
 _LEAST_SECONDS = 0.03  # What a first training is taken to cost, beside the solver's time.
 
@@ -68,7 +68,7 @@ class Upkeep:
             if self._missed >= self._patience * (1 if paid else 4) * cost:
                 self._patience = _PATIENCE if paid else 2 * self._patience
                 self.train()
-        if model.starts.predictor.is_due and ledger.regressing.balance >= self._regressing_seconds:
+        if model.starts.wants_fit and ledger.regressing.balance >= self._regressing_seconds:
             self.regress()
 
     def train(self) -> None:
