@@ -47,7 +47,7 @@ class Bracket:
             petsc_options_prefix="bracket_",
             petsc_options={
                 "snes_rtol": 1e-8,
-                "snes_max_it": 20,
+                "snes_max_it": 15,
                 "snes_linesearch_type": "basic",
                 "snes_divergence_tolerance": -3,  # None: good steps can raise the residual.
                 "ksp_type": "preonly",
@@ -64,7 +64,11 @@ class Bracket:
         self._force.value = 0.008 * p[3:] * [1, 0.5, 1]
 
     def solve_in_steps(self) -> None:
-        """For the softest brackets under the largest forces, where Newton's method fails."""
+        """Load stepping, once Newton's method has failed, as it can under the largest forces."""
+        if not self.problem.solver.is_diverged:
+            self.problem.solve()
+            if self.problem.solver.is_converged:
+                return
         force = self._force.value.copy()
         self.problem.u.x.array[:] = 0
         for share in (0.25, 0.5, 0.75, 1):
