@@ -9,6 +9,7 @@ import numpy as np
 import rrff_fenicsx as rf
 from benchmarks import accelerator_problems as problems
 from benchmarks.measuring import CACHE, launch
+from rrff_fenicsx.fem.reduced.equations import Equations
 from rrff_fenicsx.fem.reduced.unknowns import Unknowns
 from rrff_fenicsx.fem.solving.systems import System
 
@@ -27,9 +28,9 @@ ROWS = {
 
 def ratios():
     for ranks in (1, 2):
-        yield from launch(ranks, from_nothing, "bracket", 12)
-        yield from launch(ranks, after_learning, "bracket", 100, 8)
-        yield from launch(ranks, after_learning, "bracket", 8, 8, True)
+        yield from launch(ranks, from_nothing, "bracket", 10)
+        yield from launch(ranks, after_learning, "bracket", 100, 6)
+        yield from launch(ranks, after_learning, "bracket", 6, 6, True)
         for name in ("cavity", "helmholtz"):
             yield from launch(ranks, after_learning, name, 200, 10)
         yield from launch(ranks, heat, 20)
@@ -40,7 +41,7 @@ def ratios():
 def large():
     for ranks in (1, 2):
         yield from launch(ranks, after_learning, "thermal-block", 300, 8)
-        yield from launch(ranks, after_learning, "bracket-large", 40, 2)
+        yield from launch(ranks, after_learning, "bracket-large", 15, 1)
 
 
 class Trial:
@@ -110,10 +111,9 @@ def from_nothing(name, checks):
     """All solves count. The baselines run in between, on evenly spaced inputs."""
     trial = Trial(name)
     inputs, answers, found, checked = trial.inputs(trial.count, 0), [], [], []
-    for twice in range(2):  # Neither side pays for orderings and first allocations.
-        trial.own(inputs[twice])
-    trial.case.set(inputs[-1])
-    trial.case.problem.solve()
+    for case in (trial.case, trial.twin):  # Neither side pays for orderings and allocations.
+        case.set(0.1 * inputs[-1])
+        case.problem.solve()
     built, fast = _clocked(
         lambda: rf.Accelerator(trial.case.problem, trial.tolerance, **trial.options)
     )
@@ -152,8 +152,8 @@ def after_learning(name, count, checks, exactly=False):
     fast = rf.Accelerator.load(trial.file, trial.case.problem, tolerance, **trial.options)
     inputs = trial.inputs(count, 1)
     seconds, stages, states, answers = zip(*(trial.run(fast, p) for p in inputs), strict=True)
-    trial.twin.set(0.01 * inputs[0])
-    trial.twin.problem.solve()  # Pays for the ordering.
+    trial.twin.set(inputs[0])
+    Equations(trial.other).keep_jacobian(answers[0])  # Pays for the ordering.
     checked = []
     for i in np.linspace(0, count - 1, checks).astype(int):
         nearest = trial.run(fast, earlier[_nearest(earlier, inputs[i])])[3]

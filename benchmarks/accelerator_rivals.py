@@ -66,15 +66,15 @@ def pymor():
         blocks.append(NumpyMatrixOperator(matrix))
     space, factors = blocks[0].source, [ProjectionParameterFunctional("k", 8, i) for i in range(8)]
     load = VectorOperator(space.from_numpy(twin.problem.b.array.copy()))
-    snapshots = space.empty()
-    for p in samples:
-        snapshots.append(space.from_numpy(trial.own(p)[1]))
+    if not (basis := trial.file.with_name("pymor-basis.npy")).exists():
+        snapshots = space.from_numpy(np.array([trial.own(p)[1] for p in samples]).T)
+        np.save(basis, gram_schmidt(snapshots, copy=False).to_numpy())
     model = StationaryModel(LincombOperator(blocks, factors), load)
-    reductor = StationaryRBReductor(model, gram_schmidt(snapshots, copy=False))
+    reductor = StationaryRBReductor(model, space.from_numpy(np.load(basis)))
     reduced = reductor.reduce()
 
     fast, rows = rf.Accelerator.load(trial.file, trial.case.problem), []
-    for p in trial.inputs(20, 1):
+    for p in trial.inputs(12, 1):
         own, true = trial.own(p)
         solving, y = timed(lambda: reduced.solve({"k": 10.0**p}))  # noqa: B023
         expanding, x = timed(lambda: reductor.reconstruct(y).to_numpy().ravel())  # noqa: B023
