@@ -150,7 +150,7 @@ def after_learning(name, count, checks, exactly=False):
     trial = Trial(name)
     tolerance, earlier = None if exactly else trial.tolerance, trial.inputs(trial.count, 0)
     fast = rf.Accelerator.load(trial.file, trial.case.problem, tolerance, **trial.options)
-    inputs = trial.inputs(count, 1)
+    inputs = trial.inputs(count, 3)
     seconds, stages, states, answers = zip(*(trial.run(fast, p) for p in inputs), strict=True)
     trial.twin.set(inputs[0])
     Equations(trial.other).keep_jacobian(answers[0])  # Pays for the ordering.
@@ -188,7 +188,7 @@ def errors():
     for name, size in (sizes | {"small": 22}).items():
         trial, found = Trial(name, [size]), []
         fast = rf.Accelerator(trial.case.problem, trial.tolerance, **trial.options)
-        inputs = trial.inputs(400, 2)
+        inputs = trial.inputs(400, 4)
         inputs[:200] /= 3
         for p in inputs:
             _, stage, state, answer = trial.run(fast, p)
@@ -197,7 +197,7 @@ def errors():
         yield trial.row | _tally(found)
     case, twin, found = problems.Heat(50), problems.Heat(50), []
     fast, unknowns = rf.Accelerator(case.problem, 1e-3), Unknowns(System.of_problem(case.problem))
-    for run, p in enumerate(np.random.default_rng(2).uniform(-1, 1, (10, 3))):
+    for run, p in enumerate(np.random.default_rng(4).uniform(-1, 1, (10, 3))):
         for each in (case, twin):
             each.set(p / 3 if run < 5 else p)
         for step in range(case.steps):

@@ -55,4 +55,7 @@ class Estimates:
         if seen:
             # The largest of a few ratios, or the 90th percentile of many; and always the latest.
             high = max(sorted(seen)[-1 - len(seen) // 12], seen[-1])
-            self._factors[kind] = max(_LEAST[min(len(seen), len(_LEAST) - 1)], _MARGIN * high)
+            least = _LEAST[min(len(seen), len(_LEAST) - 1)]
+            if kind == "sketched" and len(seen) == seen.maxlen:
+                least /= 3  # It already allows for the softest direction, so it tends to be high.
+            self._factors[kind] = max(least, _MARGIN * high)

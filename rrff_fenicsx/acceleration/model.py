@@ -78,23 +78,22 @@ class Model:
         ready = self.is_ripe and self.has_jacobian and len(self.basis) > 0
         return ready and self._can_sample and self.linear is None
 
-    def reduce(self, start: np.ndarray, state: np.ndarray) -> Reduced | None:
-        """Solve the projected equations, if they have a solution."""
+    def reduce(self, start: np.ndarray, state: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+        """The solution of the projected equations and their Jacobian, if they have one."""
         if self.linear is not None:
             x, _, matrix = self.linear.solve(self.linear.observe(self.equations.matrix()))
-            if self.equations.kept_is_present:
-                return Reduced(x, 1.0, None)
-            return self._compared(x, matrix)
+            return x, matrix
         assert self.newton is not None
         # A start that is the state has no change yet, so the last scales stand in.
         scales = np.maximum(
             self.equations.unknowns.scales(start, state), self.samples[-1].scales / 10
         )
-        if (solution := self.newton.solve(start, scales)) is None:
-            return None
-        return self._compared(*solution)
+        return self.newton.solve(start, scales)
 
-    def _compared(self, x: np.ndarray, present: np.ndarray) -> Reduced:
+    def compare(self, x: np.ndarray, present: np.ndarray) -> Reduced:
+        """Set the results of ``reduce`` beside the kept Jacobian."""
+        if self.linear is not None and self.equations.kept_is_present:
+            return Reduced(x, 1.0, None)
         kept, basis = self._kept_projection(len(present)), self.basis
 
         def update(residual: np.ndarray) -> np.ndarray:

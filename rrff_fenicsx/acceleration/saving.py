@@ -165,6 +165,9 @@ def _rebuild(
         model.has_jacobian = True
         if linear is not None and sketched:
             linear.learn_kept_matrix(sketched=True)
+    if linear is not None:
+        linear.catch_up()  # Or the first solve would seem not to pay.
+    stages.upkeep.grant_allowance()
     if model.can_train:
         for _ in range(2):  # The first cells give the Jacobians that choose better ones.
             stages.upkeep.train()

@@ -25,7 +25,7 @@ from rrff_fenicsx.fem.solving.attempts import solve_with_fallback
 from rrff_fenicsx.fem.solving.report import SolveReport
 
 ColdSolve = Callable[[], Any] | None
-_POOR = 0.1
+_POOR, _GROSS_MISS = 0.1, 10
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,7 @@ class Stages:
         rtol = self._system.solver.getTolerances()[0]
         # Without a tolerance, the aim is to leave the solver little or nothing to do.
         finest = float(np.clip(rtol / 10, 1e-12, 1e-6))
-        self.model = Model(equations, tolerance or (finest if equations.linear else 1e-4))
+        self.model = Model(equations, tolerance or (finest if equations.linear else 1e-3))
         self.upkeep = Upkeep(self.model, ledger)
         self._refiner = Refiner(equations, ledger, finest)
         self._softenings: deque[float] = deque([1.0], maxlen=30)
@@ -106,11 +106,15 @@ class Stages:
         if predicts:
             self._check(call, "predicted")
         if call.projected and not call.passes:
-            reduced = model.reduce(call.x, call.state)
-            if reduced is not None and self._system.is_finite(reduced.x):
-                call.x, call.refinement, call.reduced = reduced.x, None, reduced
-                self._softenings.append(reduced.softening)
-                self._check(call, "reduced")
+            solution = model.reduce(call.x, call.state)
+            if solution is not None and self._system.is_finite(solution[0]):
+                call.x, call.refinement = solution[0], None
+                # From here one new Jacobian finishes sooner than many steps with an old one.
+                call.needs_solver = self._tolerance is None
+                if not call.needs_solver:
+                    call.reduced = model.compare(*solution)
+                    self._softenings.append(call.reduced.softening)
+                    self._check(call, "reduced")
         if predicts or call.projected:
             ledger.predicting.settle(ledger.now() - began, used=predicts)
 
@@ -179,12 +183,18 @@ class Stages:
         ready = call.x is not None and self.model.has_jacobian
         if refines := ready and not call.needs_solver and ledger.refining.is_open:
             with np.errstate(all="ignore"), suppress(np.linalg.LinAlgError):
-                self._refiner.refine(call, began, sharpen=self.upkeep.affords_learning)
+                self._refiner.refine(call, began, sharpen=self._wants_mode(call))
             report = self._accept(call)
         report = report or self._solve_exactly(call, cold_solve)
         ledger.refining.settle(ledger.now() - began - call.sharpening, used=refines)
         ledger.learning.balance -= call.sharpening
         return report
+
+    def _wants_mode(self, call: Call) -> bool:
+        """Not while new solutions lie as near to the basis as a refined answer would to them."""
+        goal = self.model.goal
+        far = not call.claims or call.claims[-1].estimate > _GROSS_MISS * goal
+        return (far or self.model.novelty > goal / SHARPER) and self.upkeep.affords_learning
 
     def _solve_exactly(self, call: Call, cold_solve: ColdSolve) -> StageReport:
         equations, system, ledger = self._equations, self._system, self._ledger

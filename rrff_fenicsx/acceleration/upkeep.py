@@ -56,8 +56,8 @@ class Upkeep:
             ledger.everything.settle(seconds, used=False)
         ledger.projecting.settle(seconds, used=projected)
         ledger.fund(seconds)
-        if missed and model.novelty <= _HEADWAY and not _SMALL_OVERHEAD < self._overhead < np.inf:
-            ledger.everything.allowance = _RIPE_ALLOWANCE if model.is_ripe else _HEADWAY_ALLOWANCE
+        if missed:
+            self.grant_allowance()
         if missed and model.can_train:
             self._missed += seconds
             cost = _LEAST_SECONDS + ledger.everything.usual / 2
@@ -70,6 +70,12 @@ class Upkeep:
                 self.train()
         if model.starts.wants_fit and ledger.regressing.balance >= self._regressing_seconds:
             self.regress()
+
+    def grant_allowance(self) -> None:
+        """Let learning lose more time, the nearer it is to paying."""
+        model, option = self._model, self._ledger.everything
+        if model.novelty <= _HEADWAY and not _SMALL_OVERHEAD < self._overhead < np.inf:
+            option.allowance = _RIPE_ALLOWANCE if model.is_ripe else _HEADWAY_ALLOWANCE
 
     def train(self) -> None:
         ledger = self._ledger

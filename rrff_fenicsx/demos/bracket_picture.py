@@ -15,6 +15,7 @@ from rrff_fenicsx.parallel.collective import on_root
 
 # Rows: to the right, up, and towards the viewer.
 _VIEW = np.array([[0.87, 0.5, 0.0], [-0.21, 0.36, 0.91], [0.45, -0.79, 0.42]])
+_EDGES = {"edgecolors": "white", "linewidth": 0.12, "antialiased": True}
 
 
 def draw_bracket(path: Path, displacement: fem.Function, stress: fem.Function) -> None:
@@ -41,7 +42,7 @@ def draw_bracket(path: Path, displacement: fem.Function, stress: fem.Function) -
                 return
             for ax, (title, (values, colours)) in zip(axes[0], panels.items(), strict=True):
                 image = ax.tripcolor(
-                    *seen.T[:2], faces[outer], facecolors=values, cmap=colours, ec="0.5", lw=0.15
+                    *seen.T[:2], faces[outer], facecolors=values, cmap=colours, **_EDGES
                 )
                 ax.figure.colorbar(image, ax=ax, shrink=0.75)
                 ax.set(aspect="equal", title=title)

@@ -67,7 +67,7 @@ class LinearProjection:
         if factors is None:
             matrix = basis.project_matrix(equations.matrix(), len(basis))
         else:
-            self._catch_up()
+            self.catch_up()
             matrix = _combine(factors, self._terms)
         b = equations.load()
         if self._load[0] is not b or len(self._load[1]) != len(basis):
@@ -121,7 +121,7 @@ class LinearProjection:
         plain, turned = (equations.times(equations.kept, x, adjoint=a) for a in (False, True))
         return bool((unknowns.norms(plain - turned.conj()) <= 1e-10 * unknowns.norms(plain)).all())
 
-    def _catch_up(self) -> None:
+    def catch_up(self) -> None:
         """Project what is new: terms on all modes, and the old terms on new modes."""
         basis, terms, count = self._basis, self.affine.terms, len(self._basis)
         known, size, _ = self._terms.shape
