@@ -8,7 +8,7 @@ from collections import deque
 from mpi4py import MPI
 
 clock = time.perf_counter
-_RETRY = 0.015  # The share of the time that a stage which does not pay may lose on trying again.
+_RETRY = 0.03  # The share of the time that a stage which does not pay may lose on trying again.
 _MOST_CREDIT = 30
 
 
@@ -78,7 +78,7 @@ class Ledger:
 
     def __init__(self, comm: MPI.Comm) -> None:
         self._comm = comm if comm.size > 1 else None
-        self.everything, self.projecting = Option(3), Option(25)
+        self.everything, self.projecting = Option(4), Option(25)
         self.predicting, self.refining = Option(12), Option(2)
         self.learning, self.regressing, self.auditing = Budget(0.1), Budget(0.04), Budget(0.04)
         self.counts = dict.fromkeys(("predicted", "reduced", "exact"), 0)
