@@ -13,6 +13,7 @@ from rrff_fenicsx.acceleration.model import Model
 _HEADWAY, _HEADWAY_ALLOWANCE, _RIPE_ALLOWANCE = 0.25, 15, 50
 _SMALL_OVERHEAD = 0.35  # Of the solver's time. With more than this, no model could gain much.
 _LEARNING_ALLOWANCE = 6
+_FAIR_TRIAL, _DOUBT = 30, 5  # After so many solves without headway, overhead counts this often.
 _PATIENCE = 3.0
 _LEAST_SECONDS = 0.03  # What a first training is taken to cost, beside the solver's time.
 
@@ -48,7 +49,8 @@ class Upkeep:
                 return
         if solver_alone:
             ledger.everything.settle(solver_alone, used=False)
-            ledger.everything.credit(solver_alone - seconds)
+            stalled = len(model.importance) >= _FAIR_TRIAL and model.novelty > _HEADWAY
+            ledger.everything.credit((solver_alone - seconds) * (_DOUBT if stalled else 1))
             self._overhead = min(self._overhead, seconds / solver_alone - 1)
         elif ledger.everything.usual:
             ledger.everything.settle(seconds, used=True)
