@@ -56,8 +56,9 @@ def test_the_tutorial(launch, tmp_path):
 
 def test_the_readme_s_code(launch, tmp_path):
     loop, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
-    problem = live.blocks().problem
-    names = {"rf": rf, "problem": problem, "values": [1, 2], "k": live.SimpleNamespace()}
+    case = live.blocks()
+    case.set(np.zeros(3))
+    names = {"rf": rf, "problem": case.problem, "values": [1, 2], "k": live.SimpleNamespace()}
     exec(loop, names)
     assert names["report"].converged
     assert "Darcy()" in code
