@@ -27,12 +27,8 @@ _RIPE = 0.02  # The basis is worth projecting on once new solutions lie this nea
 
 
 class Reduced(NamedTuple):
-    """A solution of the projected equations, and how they differ from the kept Jacobian's.
+    """How the projected equations differ from the kept Jacobian's, as ``Refinement`` takes it."""
 
-    The last two are arguments of ``Refinement``.
-    """
-
-    x: np.ndarray
     softening: float
     update: Callable[[np.ndarray], np.ndarray] | None
 
@@ -90,10 +86,10 @@ class Model:
         )
         return self.newton.solve(start, scales)
 
-    def compare(self, x: np.ndarray, present: np.ndarray) -> Reduced:
-        """Set the results of ``reduce`` beside the kept Jacobian."""
+    def compare(self, present: np.ndarray) -> Reduced:
+        """Set the Jacobian from ``reduce`` beside the kept Jacobian."""
         if self.linear is not None and self.equations.kept_is_present:
-            return Reduced(x, 1.0, None)
+            return Reduced(1.0, None)
         kept, basis = self._kept_projection(len(present)), self.basis
 
         def update(residual: np.ndarray) -> np.ndarray:
@@ -102,7 +98,7 @@ class Model:
 
         # The geometric mean of the eigenvalues: the update takes care of those that stand out.
         logarithms = [np.linalg.slogdet(matrix)[1] for matrix in (kept, present)]
-        return Reduced(x, float(np.exp((logarithms[0] - logarithms[1]) / len(present))), update)
+        return Reduced(float(np.exp((logarithms[0] - logarithms[1]) / len(present))), update)
 
     def learn(self, x: np.ndarray, scales: np.ndarray, noise: float) -> np.ndarray:
         """Add a solution whose relative error is below ``noise``, and return its coordinates."""

@@ -112,7 +112,7 @@ class Stages:
                 # From here one new Jacobian finishes sooner than many steps with an old one.
                 call.needs_solver = self._tolerance is None
                 if not call.needs_solver:
-                    call.reduced = model.compare(*solution)
+                    call.reduced = model.compare(solution[1])
                     self._softenings.append(call.reduced.softening)
                     self._check(call, "reduced")
         if predicts or call.projected:
@@ -204,8 +204,8 @@ class Stages:
         reuses = equations.linear and equations.kept_is_present
         helped = start is not None and not system.why_guess_is_ignored()
         lags = helped and not equations.linear and system.solver.getType() == "newtonls"
-        if start is None and self.model.samples:
-            start = call.state if cold_solve else None
+        if start is None and self.model.samples and cold_solve:
+            start = call.state
         began, before = ledger.now(), equations.kept.stateGet()
         if equations.linear:
             equations.assemble_for_solver()
