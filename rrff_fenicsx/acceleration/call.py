@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from rrff_fenicsx.acceleration.estimates import Claim, Estimates
-from rrff_fenicsx.acceleration.model import Reduced
+from rrff_fenicsx.acceleration.jacobians import Reduced
 from rrff_fenicsx.fem.reduced.equations import Equations
 from rrff_fenicsx.fem.reduced.refinement import Refinement
 
@@ -49,11 +49,8 @@ class Call:
             return False
         return self.estimates.error(self.claims[-1]) <= self.tolerance
 
-    def examine(self, equations: Equations, softening: float = 1.0) -> Refinement:
+    def examine(self, equations: Equations) -> Refinement:
         """Take the full residual at ``x``. Collective."""
         assert self.x is not None
-        update = None
-        if self.reduced is not None:
-            softening, update = self.reduced.softening, self.reduced.update
-        self.refinement = Refinement(equations, self.x, self.state, softening, update)
+        self.refinement = Refinement(equations, self.x, self.state, *(self.reduced or ()))
         return self.refinement

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 from mpi4py import MPI
 
 import numpy as np
 
 from rrff_fenicsx.acceleration.estimates import Estimates
-from rrff_fenicsx.acceleration.predictor import MOST_RECORDS, padded
+from rrff_fenicsx.acceleration.jacobians import ProjectedJacobians
+from rrff_fenicsx.acceleration.predictor import MOST_RECORDS, Embedding, padded
 from rrff_fenicsx.acceleration.starts import Starts
 from rrff_fenicsx.fem.reduced.basis import Basis
 from rrff_fenicsx.fem.reduced.cell_sample import can_sample
@@ -19,18 +19,12 @@ from rrff_fenicsx.fem.reduced.cubature import Sample, fit_rule
 from rrff_fenicsx.fem.reduced.equations import Equations
 from rrff_fenicsx.fem.reduced.linear_projection import LinearProjection
 from rrff_fenicsx.fem.reduced.sampled_newton import SampledNewton
+from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.parallel.memory import available_bytes
 
 MOST_MODES, MOST_SAMPLES = 320, 128
 _MEMORY_SHARE = 0.12  # Of what is free, for each of the basis, the samples and the matrices.
 _RIPE = 0.02  # The basis is worth projecting on once new solutions lie this near to it.
-
-
-class Reduced(NamedTuple):
-    """How the projected equations differ from the kept Jacobian's, as ``Refinement`` takes it."""
-
-    softening: float
-    update: Callable[[np.ndarray], np.ndarray] | None
 
 
 class Model:
@@ -63,7 +57,7 @@ class Model:
         self.newton: SampledNewton | None = None
         self.is_ripe = self.has_jacobian = False
         self._can_sample = can_sample(equations)
-        self._kept: tuple[int, np.ndarray] = -1, np.zeros((0, 0))
+        self.jacobians = ProjectedJacobians(equations, self.basis, self.starts)
 
     @property
     def can_project(self) -> bool:
@@ -85,20 +79,6 @@ class Model:
             self.equations.unknowns.scales(start, state), self.samples[-1].scales / 10
         )
         return self.newton.solve(start, scales)
-
-    def compare(self, present: np.ndarray) -> Reduced:
-        """Set the Jacobian from ``reduce`` beside the kept Jacobian."""
-        if self.linear is not None and self.equations.kept_is_present:
-            return Reduced(1.0, None)
-        kept, basis = self._kept_projection(len(present)), self.basis
-
-        def update(residual: np.ndarray) -> np.ndarray:
-            r = basis.project(residual, len(present))
-            return basis.expand(np.linalg.solve(present, r) - np.linalg.solve(kept, r))
-
-        # The geometric mean of the eigenvalues: the update takes care of those that stand out.
-        logarithms = [np.linalg.slogdet(matrix)[1] for matrix in (kept, present)]
-        return Reduced(float(np.exp((logarithms[0] - logarithms[1]) / len(present))), update)
 
     def learn(self, x: np.ndarray, scales: np.ndarray, noise: float) -> np.ndarray:
         """Add a solution whose relative error is below ``noise``, and return its coordinates."""
@@ -131,7 +111,7 @@ class Model:
         # More accuracy than the basis has would only take more cells.
         accuracy = max(self.goal, min(self.novelty, _RIPE), 1e-5) / 6
         equations, basis = self.equations, self.basis
-        kept, pilot = self._kept_projection(len(basis)), self.newton
+        kept, pilot = self.jacobians.kept(len(basis)), self.newton
         if pilot is not None:
             pilot = SampledNewton(equations, basis, pilot.rule, accuracy)
         self.newton = None
@@ -139,21 +119,29 @@ class Model:
         rule = fit_rule(equations, basis, self.samples, jacobian_at, accuracy)
         self.newton = SampledNewton(equations, basis, rule, accuracy)
 
+    def typical_sample(self) -> Sample:
+        """The one nearest to the middle of the inputs and solutions. Its Jacobian serves most."""
+        features = np.array([self.equations.inputs.features(s.values) for s in self.samples])
+        solutions = np.array([self.basis.project(sample.x) for sample in self.samples])
+        solutions /= self.samples[-1].scales[self.basis.field_of]
+
+        def nearest() -> int:
+            sides = Embedding.of(np.nan_to_num(features))(features), solutions - solutions.mean(0)
+            squares = [(abs(side) ** 2).sum(axis=1) for side in sides]
+            return int(np.argmin(sum(own / (own.mean() or 1) for own in squares)))
+
+        return self.samples[on_root(self.equations.unknowns.comm, nearest)]
+
     def fit_predictor(self) -> None:
         self.starts.predictor.fit(1 / self.samples[-1].scales[self.basis.field_of])
-
-    def _kept_projection(self, count: int) -> np.ndarray:
-        kept = self.equations.kept
-        if self._kept[0] != kept.stateGet() or len(self._kept[1]) < count:
-            self._kept = kept.stateGet(), self.basis.project_matrix(kept, count)
-        return self._kept[1][:count, :count]
 
     def _compress(self) -> None:
         importance = padded(self.importance, len(self.basis))
         change = self.basis.compress(importance, 3 * self._most_modes // 4)
         self.importance = deque(importance @ change, MOST_RECORDS)
         self.starts.predictor.change_basis(change)
-        self.newton, self._kept = None, (-1, np.zeros((0, 0)))
+        self.newton = None
+        self.jacobians.forget_modes()
         if self.linear is not None:
             self.linear.forget_modes()
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
+import math
 from collections import deque
 from typing import NamedTuple
 
@@ -11,11 +11,16 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx.parallel.collective import on_root
-from rrff_fenicsx.regression.methods.rrff import RRFF
+from rrff_fenicsx.regression.methods.expansion import Expansion
+from rrff_fenicsx.regression.tuning.kernel_fits import Solution, solve_spectral
+from rrff_fenicsx.regression.tuning.kernel_search import Settings
+from rrff_fenicsx.regression.tuning.leave_one_out import mean_norm
+from rrff_fenicsx.regression.tuning.metric import likeliest_scales
+from rrff_fenicsx.regression.tuning.metric_choice import search_outputs
 
 MOST_RECORDS = 600
 _MOST_DIRECTIONS, _FEWEST_RECORDS, _GROWTH = 24, 8, 0.3
-_SIGMAS, _ALPHAS = (0.15, 0.4, 0.8, 2.0), (1e-9, 1e-6, 1e-3)
+_NUS, _RECORDS_FOR_LENGTHS = (5, math.inf), 200
 
 
 class Embedding(NamedTuple):
@@ -51,8 +56,11 @@ def _scaled(features: np.ndarray, floors: np.ndarray) -> np.ndarray:
 
 
 class Fit(NamedTuple):
+    """Predicts ``mean + model(embedding(features)) @ modes``, for features within a range."""
+
     embedding: Embedding
-    model: RRFF
+    model: Expansion
+    modes: np.ndarray
     mean: np.ndarray
     low: np.ndarray
     high: np.ndarray
@@ -101,12 +109,18 @@ class Predictor:
             known = np.array(self.features)
             self._embedding = on_root(self._comm, lambda: Embedding.of(known))
             self._embedded, self._since_embedding = deque(self._embedding(known), MOST_RECORDS), 0
-        distances = ((np.array(self._embedded) - self._embedding(features)) ** 2).sum(axis=1)
-        return self.coordinates[int(distances.argmin())]
+        return self.coordinates[_nearest(np.array(self._embedded), self._embedding(features))]
+
+    def nearest_of(self, known: np.ndarray, features: np.ndarray) -> int:
+        """Which of these rows of features is nearest. It needs a fit."""
+        assert self._fit is not None
+        return _nearest(self._fit.embedding(known), self._fit.embedding(features))
 
     def predict(self, features: np.ndarray) -> np.ndarray:
-        assert self._fit is not None
-        return self._fit.model.predict(self._fit.embedding(features)[None])[0] + self._fit.mean
+        fit = self._fit
+        assert fit is not None
+        y = fit.mean + fit.model.predict(fit.embedding(features)[None])[0] @ fit.modes
+        return y.view(self.coordinates[-1].dtype)
 
     def is_familiar(self, features: np.ndarray) -> bool:
         """Whether every feature lies in the range that RRFF was fitted on."""
@@ -114,29 +128,35 @@ class Predictor:
         return fit is not None and bool(((fit.low <= features) & (features <= fit.high)).all())
 
     def fit(self, weights: np.ndarray) -> None:
-        """Choose RRFF's length and penalty by the weighted error of held-out solves. Collective."""
+        """With a length for each direction, and for coordinates of these weights. Collective.
+
+        For so few records, RRFF's limit of infinitely many features is the cheapest to solve.
+        """
         self._fit = on_root(self._comm, lambda: self._tune(weights))
         self._since_fit = 0
 
     def _tune(self, weights: np.ndarray) -> Fit:
         features, Y = np.array(self.features), padded(self.coordinates, len(weights))
+        Y, weights = Y.view(float), np.repeat(weights, Y.itemsize // 8)
         embedding, mean = Embedding.of(features), Y.mean(axis=0)
-        Z, Y = embedding(features), Y - mean
-        radius = np.sqrt((Z**2).sum(axis=1).mean()) or 1
-        held = np.arange(len(Z)) % 5 == 2
-        count = min(2 * len(Z) + 100, 800)
+        left, sizes, modes = np.linalg.svd((Y - mean) * weights, full_matrices=False)
+        spread = np.linalg.norm(sizes) / np.sqrt(len(Y)) or 1.0
+        Z, Y = embedding(features), left * (sizes / spread)
+        some = np.random.default_rng(0).permutation(len(Z))[:_RECORDS_FOR_LENGTHS]
 
-        def misfit(model: RRFF) -> float:
-            misses = model.fit(Z[~held], Y[~held]).predict(Z[held]) - Y[held]
-            return np.linalg.norm(misses * weights, axis=1).mean()
+        def solved(nu: float) -> Solution:
+            metric = np.diag(likeliest_scales(Z[some], search_outputs(Y[some]), nu))
+            return solve_spectral(Z, Y, metric, Settings(len(metric), nu=nu))
 
-        models = [
-            RRFF(count, sigma / radius, alpha, precision="double")
-            for sigma, alpha in itertools.product(_SIGMAS, _ALPHAS)
-        ]
+        best = min(map(solved, _NUS), key=lambda solution: mean_norm(solution.residuals))
         low, high = features.min(axis=0), features.max(axis=0)
         margin = 0.02 * (high - low) + 1e-12 * abs(high)
-        return Fit(embedding, min(models, key=misfit).fit(Z, Y), mean, low - margin, high + margin)
+        modes *= spread / weights
+        return Fit(embedding, best.model, modes, mean, low - margin, high + margin)
+
+
+def _nearest(points: np.ndarray, point: np.ndarray) -> int:
+    return int(((points - point) ** 2).sum(axis=1).argmin())
 
 
 def padded(rows: deque[np.ndarray], width: int) -> np.ndarray:

@@ -14,6 +14,9 @@ from rrff_fenicsx.fem.reduced.equations import Equations
 SHARPER = 30  # How much more accurate than the tolerance an answer must be, to be learned from.
 _MOST_STEPS = 30
 _WORTH = 0.7  # The remaining steps may be expected to take this share of the solver's time.
+# With a Jacobian from a turned solid, the first steps go wrong before Anderson's mixing repairs
+# them. So they may take this share of the solver's time, whatever their rate.
+_SETTLING = 0.2
 _MOST_UNSEEN = 3  # Calls in a row whose only step is not followed by a residual.
 _QUICK = 0.2
 
@@ -57,7 +60,7 @@ class Refiner:
             quick = call.reduced is None or refinement.estimate <= _QUICK * before
             if steps == 1 and quick and call.passes:
                 # Then the start was good, or the cells were at fault: the basis lacks nothing.
-                call.missed = call.reduced is not None
+                call.missed = any(claim.kind == "reduced" for claim in call.claims)
                 break
             call.missed = True
             if passed:
@@ -65,7 +68,8 @@ class Refiner:
             if refinement.estimate <= target:
                 break
             needed, solver = refinement.steps_to(target) * (now - then), ledger.refining.usual
-            if not (needed <= _WORTH * solver and now - began + needed <= solver):
+            hopeful = needed <= _WORTH * solver and now - began + needed <= solver
+            if not (hopeful or (call.reduced and now - began <= _SETTLING * solver)):
                 break
         call.x = refinement.best
 

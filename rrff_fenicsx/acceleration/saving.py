@@ -152,7 +152,7 @@ def _rebuild(
 ) -> None:
     """Factorise an earlier Jacobian, and sample cells or assemble terms for this partition."""
     model = stages.model
-    equations, linear, last = model.equations, model.linear, model.samples[-1]
+    equations, linear, typical = model.equations, model.linear, model.typical_sample()
     with equations.borrowed():
         if linear is not None:
             for values in terms:
@@ -160,8 +160,8 @@ def _rebuild(
                 linear.observe(equations.matrix())
             if proven_range is not None and len(linear.affine.terms) >= min(len(terms), 1):
                 linear.affine.vouch(proven_range)
-        equations.recall(sketched[0] if sketched else last.values)
-        equations.keep_jacobian(last.x)
+        equations.recall(sketched[0] if sketched else typical.values)
+        equations.keep_jacobian(typical.x)
         model.has_jacobian = True
         if linear is not None and sketched:
             linear.learn_kept_matrix(sketched=True)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import dataclass
@@ -25,7 +24,7 @@ from rrff_fenicsx.fem.solving.attempts import solve_with_fallback
 from rrff_fenicsx.fem.solving.report import SolveReport
 
 ColdSolve = Callable[[], Any] | None
-_POOR, _GROSS_MISS = 0.1, 10
+_POOR, _NEAR_MISS, _GROSS_MISS = 0.1, 4, 10
 
 
 @dataclass(frozen=True)
@@ -63,7 +62,6 @@ class Stages:
         self.model = Model(equations, tolerance or (finest if equations.linear else 1e-3))
         self.upkeep = Upkeep(self.model, ledger)
         self._refiner = Refiner(equations, ledger, finest)
-        self._softenings: deque[float] = deque([1.0], maxlen=30)
         self._coin = np.random.default_rng(0)
 
     def answer(self, began: float, cold_solve: ColdSolve) -> StageReport:
@@ -104,19 +102,25 @@ class Stages:
             return
         began, predicts = ledger.now(), call.start == "predicted" and self._trusts_prediction()
         if predicts:
+            call.reduced = model.jacobians.compare_nearest()
             self._check(call, "predicted")
-        if call.projected and not call.passes:
-            solution = model.reduce(call.x, call.state)
-            if solution is not None and self._system.is_finite(solution[0]):
-                call.x, call.refinement = solution[0], None
-                # From here one new Jacobian finishes sooner than many steps with an old one.
-                call.needs_solver = self._tolerance is None
-                if not call.needs_solver:
-                    call.reduced = model.compare(solution[1])
-                    self._softenings.append(call.reduced.softening)
-                    self._check(call, "reduced")
+        # After a near miss, one step from the residual at hand costs less than a reduced solve.
+        near = call.reduced is not None and call.claims[-1].estimate <= _NEAR_MISS * model.goal
+        if call.projected and not (call.passes or (near and ledger.refining.is_open)):
+            self._reduce(call)
         if predicts or call.projected:
             ledger.predicting.settle(ledger.now() - began, used=predicts)
+
+    def _reduce(self, call: Call) -> None:
+        assert call.x is not None
+        solution = self.model.reduce(call.x, call.state)
+        if solution is not None and self._system.is_finite(solution[0]):
+            call.x, call.refinement = solution[0], None
+            # From here one new Jacobian finishes sooner than many steps with an old one.
+            call.needs_solver = self._tolerance is None
+            if not call.needs_solver:
+                call.reduced = self.model.jacobians.compare(solution[1])
+                self._check(call, "reduced")
 
     def _combine_matrices(self, call: Call) -> bool:
         """Solve and estimate with no assembly, if the matrix is a combination of earlier ones."""
@@ -143,10 +147,8 @@ class Stages:
         )
 
     def _check(self, call: Call, kind: Kind) -> None:
-        if self._tolerance is not None:
-            softening = max(self._softenings) if kind == "predicted" else 1.0
-            refinement = call.examine(self._equations, softening)
-            call.claims.append(Claim(kind, refinement.x, refinement.estimate))
+        refinement = call.examine(self._equations)
+        call.claims.append(Claim(kind, refinement.x, refinement.estimate))
 
     def _accept(self, call: Call) -> StageReport | None:
         """Publish the last claim if it passes, and is not picked to be checked by the solver."""

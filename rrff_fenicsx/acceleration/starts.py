@@ -21,6 +21,9 @@ class Starts:
 
     A full residual for each would cost more than the best one saves, so they are judged
     afterwards, by their distance from the answer.
+
+    Attributes:
+        features: Those of the present call, if a learned start was offered.
     """
 
     def __init__(self, equations: Equations, basis: Basis) -> None:
@@ -29,7 +32,7 @@ class Starts:
         self.errors: dict[str, deque[float]] = {}
         self._run: list[np.ndarray] = []  # The latest states of a loop that goes on from answers.
         self._offered: dict[str, np.ndarray] = {}
-        self._features: np.ndarray | None = None
+        self.features: np.ndarray | None = None
         self._calls = 0
 
     def typical_error(self, name: str) -> float:
@@ -57,17 +60,17 @@ class Starts:
         if self._calls % _RECONSIDER:
             close = 3 * self.typical_error(chosen)
             names = [n for n in names if self.typical_error(n) <= close or n not in self.errors]
-        self._features = None
+        self.features = None
         if not self.predictor.features or set(names) & set(_LEARNED):
             features = self._equations.inputs.features(self._equations.values)
-            self._features = features if np.isfinite(features).all() else None
+            self.features = features if np.isfinite(features).all() else None
         self._offered = {name: self._candidate(name, state) for name in names}
         return chosen, self._offered[chosen]
 
     @property
     def is_familiar(self) -> bool:
         """Whether RRFF has seen inputs like those of this call."""
-        return self._features is not None and self.predictor.is_familiar(self._features)
+        return self.features is not None and self.predictor.is_familiar(self.features)
 
     def judge(
         self, x: np.ndarray, scales: np.ndarray, error: float, y: np.ndarray | None, *, teach: bool
@@ -76,19 +79,19 @@ class Starts:
         for name, start in self._offered.items():
             distance = self._unknowns.relative(start - x, scales)
             self.note(name, [distance or error])
-        if teach and self._features is not None:
-            self.predictor.record(self._features, self._basis.project(x) if y is None else y)
+        if teach and self.features is not None:
+            self.predictor.record(self.features, self._basis.project(x) if y is None else y)
         self._run = [*self._run[-2:], x] if self._offered else []
-        self._offered, self._features = {}, None
+        self._offered, self.features = {}, None
 
     def _candidate(self, name: str, state: np.ndarray) -> np.ndarray:
         if name == "linear":
             x = 2 * state - self._run[-2]
         elif name == "quadratic":
             x = 3 * (state - self._run[-2]) + self._run[-3]
-        elif name == "state" or self._features is None:
+        elif name == "state" or self.features is None:
             x = state.copy()
         else:
             guess = self.predictor.nearest if name == "nearest" else self.predictor.predict
-            x = self._basis.expand(guess(self._features))
+            x = self._basis.expand(guess(self.features))
         return self._equations.as_solver_would_leave(self._unknowns.with_conditions(x), state)

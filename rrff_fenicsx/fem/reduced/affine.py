@@ -136,11 +136,10 @@ class AffineMatrix:
             draws = [self._rng.permutation(cells)[:count] for cells in cells_of_integrals(forms)]
             self._choose(np.concatenate(draws))
         assert self._sample is not None
-        parts = [
-            (shares.reshape(mixer.shape) * mixer).sum(axis=1)
-            for shares, mixer in zip(self._sample.products(self._columns), self._rows, strict=True)
-        ]
-        cells = np.concatenate(parts)
+        parts = np.zeros((len(self._rows), len(self._sample.cells)), self._unknowns.dtype)
+        for i, at, shares in self._sample.products(self._columns):
+            parts[i, at] += (shares[..., 0] * self._rows[i][at]).sum(axis=1)
+        cells = parts.ravel()
         if comm.size > 1:
             cells = np.concatenate(comm.allgather(cells))
         sums = [

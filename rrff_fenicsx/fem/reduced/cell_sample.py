@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from dolfinx import fem
-from scipy import sparse
+from dolfinx import fem, la
+from numpy.lib.stride_tricks import sliding_window_view
 
 from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.compat_forms import (
@@ -19,6 +20,8 @@ from rrff_fenicsx.fem.compat_forms import (
     renumbered_space,
 )
 from rrff_fenicsx.fem.reduced.equations import Equations, all_forms
+
+_CACHED = 1 << 15  # Numbers in a part of a product, so that its user finds it in the cache.
 
 
 def can_sample(equations: Equations) -> bool:
@@ -70,15 +73,21 @@ class CellSample:
             shares.append(values[: table.size].reshape(table.shape))
         return shares
 
-    def products(self, columns: list[np.ndarray]) -> list[np.ndarray]:
-        """For each block, the shares of the Jacobian times vectors that are given at ``read``."""
-        dtype, count = self._equations.unknowns.dtype, columns[0].shape[1]
-        shares = [np.zeros((table.size, count), dtype) for table in self.tested]
-        for i, j, form, matrix, view in self._matrices:
+    def products(self, columns: list[np.ndarray]) -> Iterator[tuple[int, np.ndarray, np.ndarray]]:
+        """The shares of the Jacobian times vectors that are given at ``read``, in parts to add up.
+
+        A part is a block, positions in ``cells``, and values ``(cells, DOFs of a cell, vectors)``.
+        """
+        for i, j, form, matrix, groups in self._matrices:
             matrix.data[:] = 0
             fem.assemble_matrix(matrix, form)
-            shares[i] += (view @ columns[j])[: len(shares[i])]
-        return shares
+            width = self.tested[i].shape[1]
+            for positions, starts, coupled in groups:
+                entries = sliding_window_view(matrix.data, width * coupled.shape[1])
+                size = max(1, _CACHED // (coupled.shape[1] * columns[j].shape[1]))
+                for some in (slice(k, k + size) for k in range(0, len(starts), size)):
+                    dense = entries[starts[some]].reshape(-1, width, coupled.shape[1])
+                    yield i, positions[some], dense @ columns[j][coupled[some]]
 
     @cached_property
     def read(self) -> list[np.ndarray]:
@@ -108,10 +117,8 @@ class CellSample:
                 if whole is not None:
                     form = form_on(whole, [self._tests[i], trials[j]], self._restricted(whole))
                     matrix = local_matrix(form)
-                    shape = len(matrix.indptr) - 1, len(self.read[j])
-                    view = sparse.csr_array((matrix.data, matrix.indices, matrix.indptr), shape)
-                    view.data = matrix.data  # SciPy may have copied it.
-                    matrices.append((i, j, form, matrix, view))
+                    groups = _dense_groups(matrix, *self.tested[i].shape)
+                    matrices.append((i, j, form, matrix, groups))
         return matrices
 
     def _restricted(self, form: fem.Form) -> list[Integral]:
@@ -119,3 +126,18 @@ class CellSample:
             part._replace(entities=part.entities[self._chosen[part.cells].any(axis=1)])
             for part in integrals(form)
         ]
+
+
+def _dense_groups(matrix: la.MatrixCSR, cells: int, width: int) -> list[tuple[np.ndarray, ...]]:
+    """A cell's rows have the same columns, so BLAS can take those cells that have as many.
+
+    A group is the cells' positions, where their entries start, and their columns.
+    """
+    starts = matrix.indptr[: cells * width : width]
+    lengths = matrix.indptr[1 : cells * width + 1 : width] - starts
+    groups = []
+    for length in np.unique(lengths[lengths > 0]):
+        positions = np.flatnonzero(lengths == length)
+        own = starts[positions]
+        groups.append((positions, own, matrix.indices[own[:, None] + np.arange(length)]))
+    return groups

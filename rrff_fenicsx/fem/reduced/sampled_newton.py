@@ -31,12 +31,7 @@ class SampledNewton:
         self.count, self.cells = len(basis), equations.unknowns.comm.allreduce(len(rule.cells))
         self._sample = sample = CellSample(equations, rule.cells)
         self._trials = modes_at(equations, basis, sample.read)
-        self._tests = [
-            (modes[read.searchsorted(tested)].conj() * rule.weights[:, None, None]).reshape(
-                -1, self.count
-            )
-            for modes, read, tested in zip(self._trials, sample.read, sample.tested, strict=True)
-        ]
+        self._tested = [*map(np.searchsorted, sample.read, sample.tested)]
 
     def solve(self, start: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
         """The solution in ``start + span`` and its projected Jacobian, or None if none is found.
@@ -61,7 +56,7 @@ class SampledNewton:
     def jacobian_at(self, sample: Sample) -> np.ndarray:
         """The projected Jacobian of an earlier solve. Use it only inside ``borrowed``."""
         self._equations.recall(sample.values)
-        return self._jacobian(self._at_cells(sample.x), np.zeros(self.count))
+        return self._jacobian(self._at_cells(sample.x), np.zeros(self.count, sample.x.dtype))
 
     def _at_cells(self, x: np.ndarray) -> list[np.ndarray]:
         blocks = self._equations.unknowns.ghosted(x)
@@ -109,10 +104,20 @@ class SampledNewton:
 
     def _residual(self, origin: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         self._move(origin, y)
-        pairs = zip(self._sample.vectors(), self._tests, strict=True)
-        return self._equations.unknowns.sum(np.sum([s.ravel() @ tests for s, tests in pairs], 0))
+        total = np.zeros(self.count, y.dtype)
+        for shares, tested, modes in zip(
+            self._sample.vectors(), self._tested, self._trials, strict=True
+        ):
+            summed = np.zeros(len(modes), y.dtype)
+            np.add.at(summed, tested.ravel(), (shares * self.rule.weights[:, None]).ravel())
+            total += (summed.conj() @ modes).conj()
+        return self._equations.unknowns.sum(total)
 
     def _jacobian(self, origin: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         self._move(origin, y)
-        pairs = zip(self._sample.products(self._trials), self._tests, strict=True)
-        return self._equations.unknowns.sum(np.sum([tests.T @ s for s, tests in pairs], 0))
+        total = np.zeros((self.count, self.count), y.dtype)
+        for i, at, shares in self._sample.products(self._trials):
+            shares *= self.rule.weights[at, None, None]
+            tests = self._trials[i][self._tested[i][at].ravel()]
+            total += tests.conj().T @ shares.reshape(tests.shape)
+        return self._equations.unknowns.sum(total)

@@ -33,7 +33,11 @@ def test_shares_of_two_halves_add_up_to_dolfinx_assembly(comm, make):
     ghosted = [block.copy() for block in unknowns.ghosted(direction)]
 
     def products(half):
-        return half.products([b[read, None] for b, read in zip(ghosted, half.read, strict=True)])
+        shares = [np.zeros(tested.shape, unknowns.dtype) for tested in half.tested]
+        columns = [block[read, None] for block, read in zip(ghosted, half.read, strict=True)]
+        for block, cells, values in half.products(columns):
+            shares[block][cells] += values[..., 0]
+        return shares
 
     expected = problem.b.array_r, equations.times(problem.A, direction)
     for shares_of, whole in zip((CellSample.vectors, products), expected, strict=True):
