@@ -280,10 +280,12 @@ def _without_unused_inputs(model: Expansion) -> Expansion:
 
 def _useful_outputs(Y: np.ndarray, residuals: np.ndarray, emphasis: np.ndarray | None) -> int:
     """The outputs after so many cost prediction time, and add no accuracy in either norm."""
-    gains = np.sum(Y**2, axis=0) - np.sum(residuals**2, axis=0)
     counts = []
     for sizes in [np.ones(1)] if emphasis is None else [np.ones(1), emphasis]:
-        lost = np.append(np.cumsum((gains * sizes**2)[::-1])[::-1], 0)
-        typical = len(residuals) * mean_norm(residuals * sizes) ** 2
-        counts.append(int(np.argmax(lost <= lost.min() + 0.002 * typical)))
+        missed, whole = (residuals * sizes) ** 2, (Y * sizes) ** 2
+        kept = np.pad(np.cumsum(missed, axis=1), ((0, 0), (1, 0)))
+        dropped = np.pad(np.cumsum(whole[:, ::-1], axis=1)[:, ::-1], ((0, 0), (0, 1)))
+        # By the mean norm: in a mean square, one outlier would decide for all samples.
+        errors = np.sqrt(kept + dropped).mean(axis=0)
+        counts.append(int(np.argmax(errors <= 1.001 * errors.min())))
     return max(counts)
