@@ -24,6 +24,7 @@ NAMES = {
     "accelerator-large": "accelerator:large",
     "accelerator-errors": "accelerator:errors",
     "accelerator-rivals": "accelerator_rivals:run",
+    "stress": "stress:run",
     "sensors": "sensors:run",
     "coverage": "coverage:run",
     "public": "parametric:public",

@@ -40,6 +40,7 @@ from rrff_fenicsx.parallel.progress import showing_steps
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
+from rrff_fenicsx.regression.local.training import MOST_ROUNDS
 from rrff_fenicsx.regression.sensors.observer import Observer
 
 # What comes back for one part, and for a whole side.
@@ -80,7 +81,8 @@ class Surrogate:
         bounds: ``(low, high)``: the range of predictions at the nodes. Either may be ``None``.
             Several outputs take one pair each, in their structure.
         local_correction: Whether to try correcting each node from the fields around it. That is
-            often much more accurate, and makes predictions much slower.
+            often much more accurate, and makes predictions much slower. ``"fast"`` stops after
+            the first of up to three rounds.
         times: With these, an output sample is a trajectory: an iterable with a value for each
             time, or of pairs ``(t, value)`` for a run with its own steps. An input may be one too.
         varying_mesh: Whether each output lies on a mesh of its own shape, which is then an input
@@ -99,7 +101,7 @@ class Surrogate:
         *,
         bcs: Sequence[Any] | Mapping[str, Any] = (),
         bounds: Any = None,
-        local_correction: bool = True,
+        local_correction: bool | Literal["fast"] = True,
         times: Sequence[float] | np.ndarray | None = None,
         varying_mesh: bool = False,
         comm: MPI.Comm | None = None,
@@ -111,7 +113,8 @@ class Surrogate:
         self.regressor = AutoRRFF() if regressor is None else regressor
         bcs = [bcs] if isinstance(bcs, fem.DirichletBC) else bcs or ()
         self.bcs = dict(bcs) if isinstance(bcs, Mapping) else list(bcs)
-        self.bounds, self.local_correction = bounds, bool(local_correction)
+        self.bounds = bounds
+        self.local_correction = "fast" if local_correction == "fast" else bool(local_correction)
         self.metadata: dict[str, Any] = {}
         if isinstance(regressor, type) or not hasattr(self.regressor, "fit"):
             raise InputError(
@@ -479,7 +482,8 @@ class Surrogate:
     def _recipe(self) -> Recipe:
         bcs = conditions_by_part(self.bcs, self.output_space)
         bounds = bounds_by_part(self.bounds, self.output_space)
-        return Recipe(self.regressor, self.local_correction, bcs, bounds)
+        rounds = 1 if self.local_correction == "fast" else MOST_ROUNDS * bool(self.local_correction)
+        return Recipe(self.regressor, rounds, bcs, bounds)
 
     def _options(self) -> dict[str, Any]:
         return {

@@ -156,6 +156,16 @@ def test_noisy_outputs_obey_given_conditions(V):
         rf.Surrogate(2, fem.functionspace(V.mesh, ("P", 2)), bcs=[bc])
 
 
+def test_a_fast_correction_has_one_round_and_is_saved_so(darcy, shared_tmp):
+    full, data = darcy
+    spaces = data.input_space, data.output_space
+    fast = rf.Surrogate(*spaces, local_correction="fast").fit(data[: full.info["samples"]])
+    assert fast.info["local_rounds"] == 1 < full.info["local_rounds"]
+    assert fast.info["local_gain"] > 0
+    fast.save(shared_tmp / "fast.h5")
+    assert rf.Surrogate.load(shared_tmp / "fast.h5", *spaces).local_correction == "fast"
+
+
 def test_derivatives_cover_the_local_correction(darcy, comm):
     surrogate, data = darcy
     assert surrogate.info["local_rounds"] > 0

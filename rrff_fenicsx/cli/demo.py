@@ -46,7 +46,7 @@ def _bracket(output: Path, samples: int, size_factor: float) -> None:
 def _darcy(output: Path, samples: int, size_factor: float) -> None:
     result = run_demo(output, samples, size_factor)
     full, plain = result.corrected, result.uncorrected
-    published, coarse = result.published, result.coarse
+    fast, published, coarse = result.one_round, result.published, result.coarse
     print(
         f"Darcy flow on a graded square: {result.dofs} DOFs, {NOISE:.0%} noise, {samples} training "
         f"and {result.n_test} test samples\n"
@@ -56,6 +56,8 @@ def _darcy(output: Path, samples: int, size_factor: float) -> None:
         f"({1e3 * plain.prediction_time:.2f} ms without)\n"
         f"One solve:         {1e3 * result.solve_time:.1f} ms\n"
         f"Fit:               {full.fit_time:.1f} s ({plain.fit_time:.1f} s without)\n"
+        f"A fast correction: {fast.error:.2%} and {fast.gradient_error:.1%}, in "
+        f"{1e3 * fast.prediction_time:.1f} ms\n"
         f"RRFF as published: {published.error:.2%}, and {published.gradient_error:.1%} in the "
         "gradient\n"
         f"A coarser mesh:    {coarse.error:.2%} and {coarse.gradient_error:.1%}, in "

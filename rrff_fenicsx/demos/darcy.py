@@ -46,6 +46,7 @@ class DemoResult(NamedTuple):
     n_test: int
     solve_time: float
     corrected: Measured
+    one_round: Measured
     uncorrected: Measured
     published: Measured
     coarse: Measured
@@ -61,7 +62,7 @@ def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
     test = dataset[n_samples:].with_noise(NOISE, seed=1, outputs=False)
     spaces, measured = (problem.input_space, problem.output_space), []
     with warnings.catch_warnings(action="ignore", category=ExtrapolationWarning):
-        for local in (False, True):
+        for local in (False, "fast", True):
             surrogate = Surrogate(*spaces, bcs=problem.bcs, local_correction=local)
             measured.append(_measure(surrogate.predict, test, _median_time(surrogate.fit, [train])))
         permeability, reference = test[0]
@@ -87,7 +88,8 @@ def run_demo(folder: Path, n_samples: int, size_factor: float) -> DemoResult:
         dofs=problem.output_space.dofmap.index_map.size_global,
         n_test=len(test),
         solve_time=solve_time,
-        corrected=measured[1],
+        corrected=measured[2],
+        one_round=measured[1],
         uncorrected=measured[0],
         published=_published(train, test),
         coarse=_measure(lambda a: up(coarse.solve(down(a))), test),

@@ -36,7 +36,7 @@ class Recipe(NamedTuple):
     """How to fit. ``bcs`` and ``bounds`` have one item for each part of the output."""
 
     regressor: Any
-    local_correction: bool
+    local_rounds: int
     bcs: list[list[fem.DirichletBC]]
     bounds: list[tuple[float, float] | None]
 
@@ -89,7 +89,7 @@ def fit_model(
             side.packed(constrained(part.rows, part.layout, imposed)),
             (seen, side),
             _regressor_for(part.layout, recipe.regressor),
-            recipe.local_correction and isinstance(part.layout, SpaceLayout) and not timed,
+            recipe.local_rounds if isinstance(part.layout, SpaceLayout) and not timed else 0,
             groups=groups,
             bounds=None if isinstance(part.layout, History) else bounds,
             failed=seen.pack_known(failed),

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 FEWEST_SAMPLES = 16
-_MOST_ROUNDS = 3
+MOST_ROUNDS = 3
 _MOST_INPUT_CHANNELS = 6
 # A network that learns from noise passes some on, which shows in the gradient.
 _PASSES = 1
@@ -57,6 +57,7 @@ def learn_correction(
     examples: Examples,
     profile: np.ndarray,
     noisy: bool,
+    rounds: int,
     seed: int,
     comm: MPI.Comm | None,
 ) -> Correction | None:
@@ -69,7 +70,7 @@ def learn_correction(
     U, P, V, held = examples
     errors = _errors(correction, P[:held] - V[:held], comm)
     spread = _errors(correction, V[:held] - profile[0], comm)
-    for round_ in range(_MOST_ROUNDS if errors.mean() > 1e-5 * spread.mean() else 0):
+    for round_ in range(rounds if errors.mean() > 1e-5 * spread.mean() else 0):
         step(f"training the local correction, round {round_ + 1}")
         network = _fit_round(
             correction, Examples(U[held:], P[held:], V[held:], 0), seed + round_, comm

@@ -31,7 +31,7 @@ def fit_pipeline(
     V: Snapshots,
     sides: tuple[Side, Side],
     regressor: Any,
-    local_correction: bool,
+    local_rounds: int,
     *,
     groups: Any = None,
     bounds: Any = None,
@@ -44,7 +44,7 @@ def fit_pipeline(
         V: The outputs.
         sides: What their vectors hold.
         regressor: An ``AutoRRFF``, or anything with ``fit`` and ``predict``.
-        local_correction: Whether to try one.
+        local_rounds: The most rounds of local correction.
         groups: A label for each sample. Those with the same one are held out together.
         bounds: The least and the greatest value of a prediction.
         failed: Inputs whose solves failed.
@@ -77,7 +77,7 @@ def fit_pipeline(
         failures = _encoded(warped, np.arange(len(failed)), encoder, inputs)[0]
 
     uncorrected = judge.mean_error()
-    corrections = judge.correct(options.seed) if local_correction else []
+    corrections = judge.correct(local_rounds, options.seed) if local_rounds else []
     choices["local_rounds"] = max((len(c.state.networks) for c in corrections), default=0)
     if corrections:
         choices["local_gain"] = 1 - judge.mean_error() / uncorrected

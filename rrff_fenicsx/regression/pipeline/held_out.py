@@ -66,12 +66,12 @@ class HeldOut:
     def mean_error(self) -> float:
         return float(self._tallies["L2"].errors.mean())
 
-    def correct(self, seed: int) -> list[Correction]:
+    def correct(self, rounds: int, seed: int) -> list[Correction]:
         """Learn the local correction, and make the errors those of the corrected model."""
         count, unseen = self._count, self._unseen
         if count < FEWEST_SAMPLES or not self._outputs.clouds:
             return []
-        corrections, predictions = self._learn(np.arange(count), unseen, seed)
+        corrections, predictions = self._learn(np.arange(count), unseen, rounds, seed)
         if not corrections:
             return []
         before = {norm: tally.errors.copy() for norm, tally in self._tallies.items()}
@@ -79,7 +79,7 @@ class HeldOut:
         self._measure(0, count, predictions)
         self._optimism[unseen:count] = max(1, errors[:unseen].mean() / errors[unseen:count].mean())
         if count == len(self.rows) and unseen in _WORTH_A_TWIN:
-            _, twin = self._learn(np.roll(np.arange(count), -unseen), unseen, seed)
+            _, twin = self._learn(np.roll(np.arange(count), -unseen), unseen, rounds, seed)
             self._measure(unseen, unseen, twin)
             unseen *= 2
         for norm, tally in self._tallies.items():
@@ -118,7 +118,7 @@ class HeldOut:
         return 1 + _CHOSEN_SAMPLES[self._fit.inputs.parameters] / max(len(self.rows), 10)
 
     def _learn(
-        self, which: np.ndarray, unseen: int, seed: int
+        self, which: np.ndarray, unseen: int, rounds: int, seed: int
     ) -> tuple[list[Correction], np.ndarray]:
         """The corrections, and the corrected predictions on the learned scale."""
         with shared_errors(self._comm):
@@ -128,7 +128,9 @@ class HeldOut:
         clouds = self._inputs.clouds, self._outputs.clouds
         noisy = self._fit.choices.get("smoothing", 0) > 1
         learned = [
-            learn_correction(i, *clouds, examples, profile(decoder), noisy, seed, self._comm)
+            learn_correction(
+                i, *clouds, examples, profile(decoder), noisy, rounds, seed, self._comm
+            )
             for i in range(len(clouds[1]))
         ]
         return [correction for correction in learned if correction], examples.predictions

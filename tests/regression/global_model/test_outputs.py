@@ -6,6 +6,7 @@ from dolfinx import fem, mesh
 from scipy.interpolate import RBFInterpolator
 
 import rrff_fenicsx as rf
+from benchmarks import stress
 from maps import check_derivatives, distance, square, wave
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 
@@ -46,18 +47,27 @@ def components():
 
 def component_errors(model, outputs):
     pairs = zip(model.predict(P[80:]), outputs[80:], strict=True)
-    return np.mean([np.abs(p.x.array / v.x.array - 1).reshape(-1, 3) for p, v in pairs], (0, 1))
+    misses = np.abs([p.x.array / v.x.array - 1 for p, v in pairs])
+    return misses.reshape(-1, model.output_space.value_size).mean(axis=0)
 
 
 @pytest.mark.parallel
-def test_components_are_learned_as_if_alone_and_stay_so(alone, components, shared_tmp):
+def test_components_are_learned_as_if_alone_and_stay_so(components, shared_tmp):
     model, outputs = components
     assert model.info["output_blocks"] == 3
-    assert (component_errors(model, outputs) < np.maximum(2 * alone, 5e-6)).all()
+    S = fem.functionspace(model.output_space.mesh, ("P", 1))
+    for i, together in enumerate(component_errors(model, outputs)):
+        own = [interpolate_callable(lambda x, v=v: v * (1 + x[0]), S) for v in quantities(*P.T)[i]]
+        assert together < 1.5 * component_errors(rf.Surrogate(3, S).fit(P[:50], own[:50]), own)
     model.save(shared_tmp / "model.h5")
     loaded = rf.Surrogate.load(shared_tmp / "model.h5", 3, model.output_space)
     assert distance(loaded.predict(P[60]), model.predict(P[60])) < 1e-8
     assert (component_errors(loaded.update(P[50:80], outputs[50:80]), outputs) < 1e-4).all()
+
+
+def test_derived_stress_beats_a_quintic_interpolator():
+    (row,) = stress.run(n=2, counts=(60,), tests=20)
+    assert row["Surrogate"] < min(row["quintic"], 0.05)
 
 
 def test_six_decades_take_a_logarithm():
