@@ -23,6 +23,7 @@ NAMES = {
     "accelerator": "accelerator:ratios",
     "accelerator-large": "accelerator:large",
     "accelerator-errors": "accelerator:errors",
+    "accelerator-memory": "accelerator:memory",
     "accelerator-rivals": "accelerator_rivals:run",
     "stress": "stress:run",
     "sensors": "sensors:run",

@@ -5,6 +5,7 @@ import time
 from mpi4py import MPI
 
 import numpy as np
+import psutil
 
 import rrff_fenicsx as rf
 from benchmarks import accelerator_problems as problems
@@ -209,6 +210,17 @@ def errors():
             error = unknowns.relative(case.problem.u.x.array - true, unknowns.scales(true, state))
             found.append((stage, error / 1e-3))
     yield {"name": "heat", "dofs": unknowns.total} | _tally(found)
+
+
+def memory(count=10_000):
+    """A coarse cavity whose range of inputs keeps growing, so that learning never ends."""
+    trial = Trial("cavity", [16])
+    fast = rf.Accelerator(trial.case.problem, 1e-4)
+    for i, p in enumerate(trial.inputs(count, 5), 1):
+        trial.run(fast, p * (0.3 + 0.9 * i / count))
+        if i % (count // 10) == 0:
+            facts = {key: fast.info[key] for key in ("solves", "exact", "predicted", "modes")}
+            yield facts | {"resident_mb": psutil.Process().memory_info().rss // 10**6}
 
 
 def _usable(trial, start):

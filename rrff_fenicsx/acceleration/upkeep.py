@@ -41,37 +41,44 @@ class Upkeep:
         self, began: float, solver_alone: float, *, projected: bool, missed: bool
     ) -> None:
         """The arguments after ``began`` are as in ``Call``."""
-        model, ledger = self._model, self._ledger
+        ledger = self._ledger
         seconds = ledger.now() - began
-        if not self._has_warmed_up:  # The first solve pays for orderings and allocations.
-            self._has_warmed_up = True
-            if not ledger.everything.usual:
-                return
+        # The first solve pays for orderings and allocations, so its time says nothing.
+        timed, self._has_warmed_up = self._has_warmed_up or ledger.everything.usual, True
+        if not timed:
+            return
+        self._settle(seconds, solver_alone, projected=projected)
+        if missed:
+            self.grant_allowance()
+            self._train_if_earned(seconds)
+        if self._model.starts.wants_fit and ledger.regressing.balance >= self._regressing_seconds:
+            self.regress()
+
+    def _settle(self, seconds: float, solver_alone: float, *, projected: bool) -> None:
+        model, ledger = self._model, self._ledger
         if solver_alone:
             ledger.everything.settle(solver_alone, used=False)
             stalled = len(model.importance) >= _FAIR_TRIAL and model.novelty > _HEADWAY
             ledger.everything.credit((solver_alone - seconds) * (_DOUBT if stalled else 1))
             self._overhead = min(self._overhead, seconds / solver_alone - 1)
-        elif ledger.everything.usual:
-            ledger.everything.settle(seconds, used=True)
         else:
-            ledger.everything.settle(seconds, used=False)
+            ledger.everything.settle(seconds, used=bool(ledger.everything.usual))
         ledger.projecting.settle(seconds, used=projected)
         ledger.fund(seconds)
-        if missed:
-            self.grant_allowance()
-        if missed and model.can_train:
-            self._missed += seconds
-            cost = _LEAST_SECONDS + ledger.everything.usual / 2
-            if self._training_seconds:
-                cost = self._training_seconds * max(len(model.basis) / self._trained_modes, 1)
-            # Cells that have saved nothing make the wait much longer.
-            paid = ledger.projecting.gain > self._gain_before
-            if self._missed >= self._patience * (1 if paid else 4) * cost:
-                self._patience = _PATIENCE if paid else 2 * self._patience
-                self.train()
-        if model.starts.wants_fit and ledger.regressing.balance >= self._regressing_seconds:
-            self.regress()
+
+    def _train_if_earned(self, seconds_of_miss: float) -> None:
+        model, ledger = self._model, self._ledger
+        if not model.can_train:
+            return
+        self._missed += seconds_of_miss
+        cost = _LEAST_SECONDS + ledger.everything.usual / 2
+        if self._training_seconds:
+            cost = self._training_seconds * max(len(model.basis) / self._trained_modes, 1)
+        # Cells that have saved nothing make the wait much longer.
+        paid = ledger.projecting.gain > self._gain_before
+        if self._missed >= self._patience * (1 if paid else 4) * cost:
+            self._patience = _PATIENCE if paid else 2 * self._patience
+            self.train()
 
     def grant_allowance(self) -> None:
         """Let learning lose more time, the nearer it is to paying."""

@@ -7,7 +7,7 @@ as an output, a number is a field of one node, which rank 0 owns.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -18,7 +18,7 @@ from rrff_fenicsx.fem.spaces.layout import Layout
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout, code_of
 from rrff_fenicsx.fem.spaces.parts import Joined, as_parts
 from rrff_fenicsx.regression.local.cloud import Cloud
-from rrff_fenicsx.regression.reduction.pod import InnerProduct, Snapshots
+from rrff_fenicsx.regression.reduction.pod import ChangedSnapshots, InnerProduct, Snapshots
 
 # For each number of a part: its category's labels, or none.
 Categories = list[list[str]]
@@ -158,7 +158,7 @@ class Learned(Joined):
 
     def packed(self, snapshots: Snapshots) -> Snapshots:
         fields = not any(isinstance(part, Numbers) for part in self.parts)
-        return snapshots if fields else _Packed(snapshots, self)
+        return snapshots if fields else ChangedSnapshots(snapshots, self.pack)
 
     def pack_known(self, rows: np.ndarray) -> np.ndarray | None:
         """Those rows whose categories the model has met, if there are any."""
@@ -188,18 +188,6 @@ class Learned(Joined):
         if len(products) == 1:
             return products[0]
         return InnerProduct(self.size, weigh, None if self._shared else self.comm)
-
-
-@dataclass
-class _Packed:
-    snapshots: Snapshots
-    side: Learned
-
-    def __len__(self) -> int:
-        return len(self.snapshots)
-
-    def __getitem__(self, rows: Any) -> np.ndarray:
-        return self.side.pack(self.snapshots[rows])
 
 
 def find_categories(layout: Layout, rows: Snapshots, title: str) -> Categories:

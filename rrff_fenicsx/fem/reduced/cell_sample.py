@@ -135,7 +135,7 @@ def _dense_groups(matrix: la.MatrixCSR, cells: int, width: int) -> list[tuple[np
     """
     starts = matrix.indptr[: cells * width : width]
     lengths = matrix.indptr[1 : cells * width + 1 : width] - starts
-    groups = []
+    groups: list[tuple[np.ndarray, ...]] = []
     for length in np.unique(lengths[lengths > 0]):
         positions = np.flatnonzero(lengths == length)
         own = starts[positions]

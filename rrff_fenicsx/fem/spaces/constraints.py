@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -13,24 +12,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import constrains
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, Structure, parts_of
-from rrff_fenicsx.regression.reduction.pod import Snapshots
-
-
-@dataclass
-class Pinned:
-    """Snapshots whose ``columns`` are replaced by ``values`` as they are read."""
-
-    snapshots: Snapshots
-    columns: np.ndarray
-    values: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.snapshots)
-
-    def __getitem__(self, rows: Any) -> np.ndarray:
-        block = np.array(self.snapshots[rows])
-        block[:, self.columns] = self.values
-        return block
+from rrff_fenicsx.regression.reduction.pod import ChangedSnapshots, Snapshots
 
 
 def conditions_by_part(bcs: Any, side: Spaces) -> list[list[fem.DirichletBC]]:
@@ -86,8 +68,8 @@ def constrained(
     if not layout.nodal:
         return np.array([imposed(snapshots[i : i + 1][0]) for i in range(len(snapshots))])
     values = imposed(np.zeros(layout.local_size))
-    columns = np.flatnonzero(values == imposed(np.ones(layout.local_size)))
-    return Pinned(snapshots, columns, values[columns])
+    fixed = values == imposed(np.ones(layout.local_size))
+    return ChangedSnapshots(snapshots, lambda rows: np.where(fixed, values, rows))
 
 
 def _values_of(bc: fem.DirichletBC) -> np.ndarray:

@@ -177,20 +177,6 @@ class ScaledOutputs:
         return values
 
 
-@dataclass
-class Masked:
-    """Snapshots that are zero outside some columns."""
-
-    snapshots: Snapshots
-    mask: np.ndarray
-
-    def __len__(self) -> int:
-        return len(self.snapshots)
-
-    def __getitem__(self, rows: Any, /) -> np.ndarray:
-        return self.snapshots[rows] * self.mask
-
-
 def block_norms(
     snapshots: Snapshots, side: Side, mask: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:

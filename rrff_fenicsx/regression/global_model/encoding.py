@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from rrff_fenicsx.regression.global_model.sides import (
 )
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import (
+    ChangedSnapshots,
     InnerProduct,
     Snapshots,
     column_statistics,
@@ -134,18 +135,6 @@ def balancing_weights(side: Side, variances: np.ndarray, spread: float) -> np.nd
     return weights / np.where(totals > 0, totals, 1)[parts]
 
 
-@dataclass
-class _Columns:
-    snapshots: Snapshots
-    columns: slice
-
-    def __len__(self) -> int:
-        return len(self.snapshots)
-
-    def __getitem__(self, rows: Any, /) -> np.ndarray:
-        return self.snapshots[rows][:, self.columns]
-
-
 def _reduce_part(
     snapshots: Snapshots,
     mean: np.ndarray,
@@ -165,7 +154,8 @@ def _reduce_part(
 
     size = sum_over_ranks(inner.comm, np.array([len(mean[columns])]))[0]
     own = InnerProduct(int(size), weigh, inner.comm)
-    modes, Z = decompose(_Columns(snapshots, columns), mean[columns], own, max_rank, seed)
+    part = ChangedSnapshots(snapshots, lambda rows: rows[:, columns])
+    modes, Z = decompose(part, mean[columns], own, max_rank, seed)
     return whole(own.duals(modes, overwrite=True)), Z
 
 

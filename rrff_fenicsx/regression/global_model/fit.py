@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,6 @@ from rrff_fenicsx.regression.global_model.decoding import (
     Block,
     Decoder,
     FittedBlock,
-    Masked,
     ScaledOutputs,
     admits,
     choose_blocks,
@@ -55,7 +55,12 @@ from rrff_fenicsx.regression.reduction.log_scale import (
     symmetrising_warps,
 )
 from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN, Link, OutputScale
-from rrff_fenicsx.regression.reduction.pod import Snapshots, column_statistics, decompose
+from rrff_fenicsx.regression.reduction.pod import (
+    ChangedSnapshots,
+    Snapshots,
+    column_statistics,
+    decompose,
+)
 from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, Tuned, tune
 
 # An output's component is raised to this share of the largest one's deviation.
@@ -169,7 +174,9 @@ def fit_global(
     for i, own in enumerate(weights):
         inner = weighted(outputs, own, len(mean))
         mask = (labels == i) | (len(links) == 1)
-        alone: Snapshots = scaled if len(links) == 1 else Masked(scaled, mask)
+        alone: Snapshots = (
+            scaled if len(links) == 1 else ChangedSnapshots(scaled, partial(np.multiply, mask))
+        )
         modes, Y = decompose(alone, mean * mask, inner, options.max_rank, options.seed)
         if links[i].kind == NORM:
             logs = np.log(scaled.norms[i])

@@ -29,6 +29,20 @@ class Snapshots(Protocol):
 
 
 @dataclass
+class ChangedSnapshots:
+    """Snapshots that go through ``change`` as they are read. It must not write to its argument."""
+
+    snapshots: Snapshots
+    change: Callable[[np.ndarray], np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.snapshots)
+
+    def __getitem__(self, rows: Any, /) -> np.ndarray:
+        return self.change(self.snapshots[rows])
+
+
+@dataclass
 class InnerProduct:
     """``<x, y>`` = the sum over ranks of ``weigh(x) . y``.
 
