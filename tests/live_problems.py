@@ -150,6 +150,24 @@ def moving(comm=None):
     return SimpleNamespace(problem=case.problem, set=set)
 
 
+def inclusion(comm=None):
+    """Linear, but its matrix is no combination of a few others."""
+    domain = square(40, comm)
+    V, c = fem.functionspace(domain, ("P", 1)), constant(domain, [0, 0, 0])
+    u, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(domain)
+    k = 1 + 3 * ufl.exp(-20 * ((x[0] - c[0]) ** 2 + (x[1] - c[1]) ** 2)) * (
+        1 + 0.2j if COMPLEX else 1
+    )
+    a = k * inner(grad(u), grad(v)) * dx(degree=2) + inner(u, v) * ds
+    wall = constant(domain, 0)
+    bcs = [fem.dirichletbc(wall, edge(V, lambda x: x[0] < 1e-9), V)]
+
+    def set(p):
+        c.value, wall.value = 0.5 + 0.15 * p, 0.1 * p[2]
+
+    return SimpleNamespace(problem=linear(a, inner(x[1], v) * ds, bcs=bcs), set=set)
+
+
 def edges(comm=None):
     """Nedelec elements, whose DOFs depend on orientation, for the unknown and for the load."""
     domain = square(7, comm)
@@ -162,6 +180,20 @@ def edges(comm=None):
         f.interpolate(lambda x: np.array([1 + p[1] * x[1], x[0] * x[1] + 0.3 * p[2]]))
 
     return SimpleNamespace(problem=nonlinear(F * dx(degree=4), E), set=set)
+
+
+def discontinuous_edges(comm=None):
+    """Linear and not symmetric, on Nedelec elements with a penalty on their normal jumps."""
+    domain = square(5, comm)
+    V, c = fem.functionspace(domain, ("N1curl", 2)), constant(domain, [1, 1, 1])
+    u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
+    a = (inner(ufl.curl(u), ufl.curl(v)) + inner(u, v) + c[0] * inner(u[0], v[1])) * dx
+
+    def set(p):
+        c.value = p * (1 + 1j if COMPLEX else 1)
+
+    problem = linear(a + inner(jump(u), jump(v)) * dS, inner(c[1], v[0]) * dx)
+    return SimpleNamespace(problem=problem, set=set)
 
 
 def _flow(domain, u, p, v, q, nu):

@@ -146,6 +146,16 @@ def test_matrices_that_only_seem_affine(monkeypatch, coefficient):
     assert fast.info["exact"] < 60
 
 
+@parallel
+@pytest.mark.complex
+def test_a_linear_problem_that_is_not_affine(monkeypatch):
+    fast, case, twin = accelerated(monkeypatch, live.inclusion)
+    stages, errors = sweep(fast, case, twin, 90)
+    assert_meets(errors, 1e-3)
+    assert stages[-20:].count("exact") <= 4
+    assert fast.info["matrix_terms"] == 0
+
+
 def test_memory_is_bounded_and_the_basis_is_compressed(monkeypatch):
     monkeypatch.setattr(model, "MOST_MODES", 16)
     monkeypatch.setattr(model, "MOST_SAMPLES", 12)

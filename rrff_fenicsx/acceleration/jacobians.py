@@ -41,15 +41,16 @@ class ProjectedJacobians:
     def forget_modes(self) -> None:
         """Call this when the basis has changed other than by growing."""
         self._state, self._kept = -1, np.zeros((0, 0))
-        self._kept_by_count: dict[int, _Inverted] = {}
+        self._inverted: _Inverted | None = None
         self._recent: deque[tuple[np.ndarray, _Inverted]] = deque(maxlen=_MOST_REMEMBERED)
 
     def kept(self, count: int) -> np.ndarray:
         """The kept Jacobian on the first ``count`` modes."""
         matrix = self._equations.kept
-        if self._state != matrix.stateGet() or len(self._kept) < count:
-            self._state, self._kept = matrix.stateGet(), self._basis.project_matrix(matrix, count)
-            self._kept_by_count = {}
+        if self._state != matrix.stateGet():
+            self._state, self._kept, self._inverted = matrix.stateGet(), np.zeros((0, 0)), None
+        if len(self._kept) < count:
+            self._kept = self._basis.project_matrix(matrix, count, self._kept)
         return self._kept[:count, :count]
 
     def compare(self, present: np.ndarray) -> Reduced:
@@ -73,9 +74,9 @@ class ProjectedJacobians:
             return Reduced(1.0, None)
         basis, count = self._basis, len(present.inverse)
         projected = self.kept(count)
-        if count not in self._kept_by_count:
-            self._kept_by_count[count] = _Inverted.of(projected)
-        kept = self._kept_by_count[count]
+        if self._inverted is None or len(self._inverted.inverse) != count:
+            self._inverted = _Inverted.of(projected)
+        kept = self._inverted
 
         def update(residual: np.ndarray) -> np.ndarray:
             r = basis.project(residual, count)

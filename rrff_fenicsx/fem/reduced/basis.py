@@ -56,13 +56,22 @@ class Basis:
         x[self._unknowns.fields[f]] = self._rows[f][np.searchsorted(self._slots[f], j)]
         return x
 
-    def project_matrix(self, matrix: PETSc.Mat, count: int) -> np.ndarray:
-        """On the first ``count`` modes."""
+    def project_matrix(
+        self, matrix: PETSc.Mat, count: int, known: np.ndarray | None = None
+    ) -> np.ndarray:
+        """On the first ``count`` modes. ``known`` is the result for fewer."""
         projected = np.empty((count, count), self._unknowns.dtype)
-        for i in range(0, count, _BLOCK):
+        done = 0 if known is None or 2 * len(known) < count else len(known)
+        if done:
+            projected[:done, :done] = known
+        times = self._equations.times
+        for i in range(done, count, _BLOCK):
             modes = range(i, min(i + _BLOCK, count))
-            images = [self._equations.times(matrix, self.mode(j)) for j in modes]
+            images = [times(matrix, self.mode(j)) for j in modes]
             projected[:, modes] = self.project(np.array(images), count).T
+            if done:
+                images = [times(matrix, self.mode(j), adjoint=True) for j in modes]
+                projected[modes, :done] = self.project(np.array(images), done).conj()
         return projected
 
     def extend(self, x: np.ndarray, negligible: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
