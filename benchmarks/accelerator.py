@@ -18,7 +18,7 @@ COMM = MPI.COMM_WORLD
 # The problem, its arguments, the tolerance, and the solves to learn from.
 ROWS = {
     "bracket": ("Bracket", [1.0], 1e-3, 500),
-    "bracket-large": ("Bracket", [0.52], 1e-3, 150),
+    "bracket-large": ("Bracket", [0.52], 1e-3, 300),
     "thermal-block": ("ThermalBlock", [46], 1e-4, 400),
     "cavity": ("Cavity", [48], 1e-3, 200),
     "helmholtz": ("Helmholtz", [100], 1e-3, 200),
@@ -42,7 +42,7 @@ def ratios():
 def large():
     for ranks in (1, 2):
         yield from launch(ranks, after_learning, "thermal-block", 300, 8)
-        yield from launch(ranks, after_learning, "bracket-large", 15, 1)
+        yield from launch(ranks, after_learning, "bracket-large", 100, 2)
 
 
 class Trial:

@@ -25,7 +25,6 @@ from rrff_fenicsx.fem.reduced.equations import (
     why_forms_cannot_be_reduced,
 )
 from rrff_fenicsx.fem.solving.attempts import solve_with_fallback
-from rrff_fenicsx.fem.solving.krylov import residual_norm
 from rrff_fenicsx.fem.solving.systems import System
 from rrff_fenicsx.io.files.atomic import PathLike
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
@@ -75,6 +74,7 @@ class Accelerator:
         self._beyond = why_forms_cannot_be_reduced(self._system)
         self._stages: Stages | None = None
         self._said: str | None = None
+        self._scratch = problem.b.duplicate()
 
     @property
     def problem(self) -> LinearProblem | NonlinearProblem:
@@ -210,7 +210,7 @@ class Accelerator:
             problem.solve()
             solver = system.solver
             if self._is_linear:
-                norm = residual_norm(problem.A, problem.b, problem.x)
+                norm = self._residual_norm()
             else:
                 norm = solver.getFunctionNorm()
             converged = solver.is_converged and norm < np.inf
@@ -219,6 +219,13 @@ class Accelerator:
         if self._stages is not None and not report.converged:
             self._stages.model.has_jacobian = False
         return report
+
+    def _residual_norm(self) -> float:
+        """In a vector that is kept: for a small problem, making one costs more than the product."""
+        problem, r = self._problem, self._scratch
+        problem.A.mult(problem.x, r)
+        r.axpy(-1.0, problem.b)
+        return r.norm()
 
 
 def _system_of(problem: object) -> System:

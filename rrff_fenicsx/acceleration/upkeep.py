@@ -13,7 +13,8 @@ from rrff_fenicsx.acceleration.model import Model
 _HEADWAY, _HEADWAY_ALLOWANCE, _RIPE_ALLOWANCE = 0.25, 15, 50
 _SMALL_OVERHEAD = 0.35  # Of the solver's time. With more than this, no model could gain much.
 _LEARNING_ALLOWANCE = 6
-_FAIR_TRIAL, _DOUBT = 30, 5  # After so many solves without headway, overhead counts this often.
+# Overhead counts _DOUBT times after so many solves without headway, or with a large overhead.
+_FAIR_TRIAL, _SHORT_TRIAL, _DOUBT = 30, 5, 5
 _PATIENCE = 3.0
 _LEAST_SECONDS = 0.03  # What a first training is taken to cost, beside the solver's time.
 
@@ -37,6 +38,10 @@ class Upkeep:
         earned = ledger.projecting.gain + _LEARNING_ALLOWANCE * ledger.everything.usual
         return ledger.learning.balance + earned >= 0
 
+    @property
+    def _has_large_overhead(self) -> bool:
+        return _SMALL_OVERHEAD * self._ledger.everything.usual < self._overhead < np.inf
+
     def close_call(
         self, began: float, solver_alone: float, *, projected: bool, missed: bool
     ) -> None:
@@ -58,9 +63,10 @@ class Upkeep:
         model, ledger = self._model, self._ledger
         if solver_alone:
             ledger.everything.settle(solver_alone, used=False)
+            self._overhead = min(self._overhead, seconds - solver_alone)
             stalled = len(model.importance) >= _FAIR_TRIAL and model.novelty > _HEADWAY
-            ledger.everything.credit((solver_alone - seconds) * (_DOUBT if stalled else 1))
-            self._overhead = min(self._overhead, seconds / solver_alone - 1)
+            tiny = len(model.importance) >= _SHORT_TRIAL and self._has_large_overhead
+            ledger.everything.credit((solver_alone - seconds) * (_DOUBT if stalled or tiny else 1))
         else:
             ledger.everything.settle(seconds, used=bool(ledger.everything.usual))
         ledger.projecting.settle(seconds, used=projected)
@@ -83,7 +89,7 @@ class Upkeep:
     def grant_allowance(self) -> None:
         """Let learning lose more time, the nearer it is to paying."""
         model, option = self._model, self._ledger.everything
-        if model.novelty <= _HEADWAY and not _SMALL_OVERHEAD < self._overhead < np.inf:
+        if model.novelty <= _HEADWAY and not self._has_large_overhead:
             option.allowance = _RIPE_ALLOWANCE if model.is_ripe else _HEADWAY_ALLOWANCE
 
     def train(self) -> None:
