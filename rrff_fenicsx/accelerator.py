@@ -209,10 +209,7 @@ class Accelerator:
         else:
             problem.solve()
             solver = system.solver
-            if self._is_linear:
-                norm = self._residual_norm()
-            else:
-                norm = solver.getFunctionNorm()
+            norm = self._residual_norm() if self._is_linear else solver.getFunctionNorm()
             converged = solver.is_converged and norm < np.inf
             seconds, error = self._ledger.now() - began, 0.0 if converged else np.inf
             report = StageReport(solver.its, norm, converged, seconds, error=error)

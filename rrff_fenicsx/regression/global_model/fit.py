@@ -65,6 +65,8 @@ from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, Tuned, tu
 
 # An output's component is raised to this share of the largest one's deviation.
 _COMPONENT_SPREAD = 3
+# The samples on which scales are sought, and confirmed: for fields, and for parameters.
+_TRIALS = {False: (250, 250), True: (150, 400)}
 
 
 @dataclass(frozen=True)
@@ -139,7 +141,11 @@ def fit_global(
     _require_within(bounds, mean, outputs)
     deviation, variances = np.sqrt(variance), significant_variances(outputs, mean, variance)
     cheap = all(channel.is_number for channel in channels(inputs))
-    rows = np.sort(np.random.default_rng(options.seed).permutation(len(U))[: 150 if cheap else 250])
+    order, (searched, most) = (
+        np.random.default_rng(options.seed).permutation(len(U)),
+        _TRIALS[cheap],
+    )
+    rows = np.r_[np.sort(order[:searched]), np.sort(order[searched:most])]
     found = sketches(V, outputs, rows) if regressor is None else []
     owners = np.zeros(len(variances), int)
     if options.split_outputs and len(owners) > 1:
@@ -273,7 +279,9 @@ def _choose_scales(
 
     def search() -> Choice:
         among = None if groups is None else groups[rows]
-        return ScaleSearch(blocks, links, plain.Z, plain.parameters, among).choose(
+        return ScaleSearch(
+            blocks, links, plain.Z, plain.parameters, among, _TRIALS[cheap][0]
+        ).choose(
             [(warp, other.Z) for warp, other in zip(warps, others, strict=True)],
             separate,
             lambda warp: reduced(warp, Numbers(side.inner)).Z,

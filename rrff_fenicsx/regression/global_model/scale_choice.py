@@ -36,7 +36,7 @@ _WORTH_KEEPING = 0.85
 # On fields a logarithm also helps the local correction. On parameters it magnifies the rare wild
 # prediction in a corner of their range, which a trial is unlikely to meet.
 _WORTH_A_LOGARITHM = {False: 0.95, True: 0.5}
-_EXACT = 1e-7
+_CLOSE_CALL, _EXACT = 0.3, 1e-7
 
 
 class Choice(NamedTuple):
@@ -89,6 +89,7 @@ class ScaleSearch:
         Z: The coordinates of the inputs on their own scale.
         parameters: Whether each coordinate gets a length of its own.
         groups: Rows with the same number are held out together.
+        searched: So many leading rows are searched on. The others settle close calls.
     """
 
     def __init__(
@@ -98,10 +99,11 @@ class ScaleSearch:
         Z: np.ndarray,
         parameters: bool,
         groups: np.ndarray | None,
+        searched: int,
     ) -> None:
-        self._rows = twins(Z)[0]
-        self._blocks = [Sketch(block.values[self._rows], block.volumes) for block in blocks]
-        self._groups = None if groups is None else groups[self._rows]
+        self._all_rows = twins(Z)[0]
+        self._rows = self._all_rows[self._all_rows < searched]
+        self._blocks, self._groups = blocks, groups
         self._links, self._Z, self._parameters = links, Z, parameters
 
     def choose(
@@ -157,7 +159,26 @@ class ScaleSearch:
         _, warp, Z = min(results, key=lambda result: result[0])
         if len(warp.channels) and any(self._links):
             ranked = self._rank_links(Z)
-        return Choice(warp, [[link for link, _ in ranking[:-1]] for ranking in ranked])
+        pairs = zip(self._blocks, ranked, strict=True)
+        return Choice(warp, [self._confirmed(Z, block, ranking) for block, ranking in pairs])
+
+    def _confirmed(
+        self, Z: np.ndarray, block: Sketch, ranking: list[tuple[Link, _Trial]]
+    ) -> list[Link]:
+        """A link can help few samples, and yet spoil the smoothness that many would profit from."""
+        *better, (_, plain) = ranking
+        more = len(self._all_rows) > 1.3 * len(self._rows)
+        if better and more and better[0][1].error > _CLOSE_CALL * plain.error:
+            linked, unlinked = (
+                min(
+                    self._trial(Z, block, link, None, self._all_rows, nu).error
+                    for nu in (5, np.inf)
+                )
+                for link in (better[0][0], Link())
+            )
+            if unlinked < linked:
+                return []
+        return [link for link, _ in better]
 
     def _rank_links(self, Z: np.ndarray) -> list[list[tuple[Link, _Trial]]]:
         """For each block, the links that are worth keeping, the best first, and the plain one."""
@@ -175,39 +196,49 @@ class ScaleSearch:
         return trial.error / worth
 
     def _trial(
-        self, Z: np.ndarray, block: Sketch, link: Link, kernel: _Kernel | None = None
+        self,
+        Z: np.ndarray,
+        block: Sketch,
+        link: Link,
+        kernel: _Kernel | None = None,
+        rows: np.ndarray | None = None,
+        nu: float = 5,
     ) -> _Trial:
-        Z, roots = Z[self._rows], np.sqrt(block.volumes)
+        rows = self._rows if rows is None else rows
+        Z, block, roots = Z[rows], Sketch(block.values[rows], block.volumes), np.sqrt(block.volumes)
+        groups = None if self._groups is None else self._groups[rows]
         norms = np.linalg.norm(block.values * roots, axis=1)
         logarithms = np.log(norms) if link.kind == NORM else np.zeros(len(norms))
         targets = np.column_stack([logarithms, link.forward(block.values, norms) * roots])
         centred = targets - targets.mean(axis=0)
-        kernel = kernel or self._tuned(Z, centred)
+        kernel = kernel or self._tuned(Z, centred, groups, nu)
         gram = kernel.settings.gram(embed(Z, kernel.metric))
-        spectrum = kernel_spectrum(gram, centred, slice(None), self._groups)[0]
+        spectrum = kernel_spectrum(gram, centred, slice(None), groups)[0]
         predicted = targets - spectrum.residuals(kernel.penalty)
         misses = (link.values(predicted[:, 1:] / roots, predicted) - block.values) * roots
         sizes = Yardstick.of(norms, scale_free=any(self._links))(norms)
         error = np.mean(np.linalg.norm(misses, axis=1) / np.where(sizes > 0, sizes, 1))
         return _Trial(max(float(error), _EXACT), kernel)
 
-    def _tuned(self, Z: np.ndarray, targets: np.ndarray) -> _Kernel:
+    def _tuned(
+        self, Z: np.ndarray, targets: np.ndarray, groups: np.ndarray | None, nu: float
+    ) -> _Kernel:
         squares, vectors = np.linalg.eigh(targets @ targets.T)
         shares = np.maximum(squares[::-1], 0) / max(squares.mean(), 1e-300)
         Y = search_outputs((vectors[:, ::-1] * np.sqrt(shares))[:, : targets.shape[1]])
         d = Z.shape[1]
         ladders: Ladders
         if self._parameters and d <= SCALED_PARAMETERS:
-            frame = plain_frame(Z, likeliest_scales(Z, Y, 5, budget=20))
-            start = Settings(d, sigma=math.sqrt(frame.variances.sum()))
+            frame = plain_frame(Z, likeliest_scales(Z, Y, nu, budget=20))
+            start = Settings(d, sigma=math.sqrt(frame.variances.sum()), nu=nu)
             ladders = {"linear": [0, 1e3]}
         else:
-            frame, start = plain_frame(Z), Settings(d)
+            frame, start = plain_frame(Z), Settings(d, nu=nu)
             ladders = {"sigma": LADDERS["sigma"], "linear": [0, 30, 1e5]}
             ladders |= {} if self._parameters else {"rank": rank_ladder(d)[::-2][::-1]}
         views = [(frame, np.arange(len(Z)))]
         settings, best = descend(
-            start, ladders, lambda s: score(s, Z, Y, views, groups=self._groups), None, 1
+            start, ladders, lambda s: score(s, Z, Y, views, groups=groups), None, 1
         )
         return _Kernel(settings.metric(frame), settings, best.penalty)
 

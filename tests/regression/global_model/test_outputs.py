@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from scipy.interpolate import RBFInterpolator
 
 import rrff_fenicsx as rf
-from benchmarks import stress
+from benchmarks import parametric, stress
 from maps import check_derivatives, distance, square, wave
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 
@@ -68,6 +68,17 @@ def test_components_are_learned_as_if_alone_and_stay_so(components, shared_tmp):
 def test_derived_stress_beats_a_quintic_interpolator():
     (row,) = stress.run(n=2, counts=(60,), tests=20)
     assert row["Surrogate"] < min(row["quintic"], 0.05)
+
+
+def test_many_samples_overrule_a_scale_that_helps_few():
+    X = np.random.default_rng(1).random((500, 4))
+    Y = np.array([parametric.oscillator(p) for p in X])
+    few, many = (rf.AutoRRFF().fit(X[:count], Y[:count]) for count in (150, 400))
+    assert [model.choices_["output_scale"] for model in (few, many)] == [
+        "norm times shape",
+        "plain",
+    ]
+    assert rf.relative_error(many.predict(X[400:]), Y[400:]) < 3e-4
 
 
 def test_six_decades_take_a_logarithm():
