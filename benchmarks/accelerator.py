@@ -29,11 +29,11 @@ ROWS = {
 
 def ratios():
     for ranks in (1, 2):
-        yield from launch(ranks, from_nothing, "bracket", 10)
-        yield from launch(ranks, after_learning, "bracket", 100, 6)
-        yield from launch(ranks, after_learning, "bracket", 6, 6, True)
+        yield from launch(ranks, from_nothing, "bracket", 25)
+        yield from launch(ranks, after_learning, "bracket", 300, 20)
+        yield from launch(ranks, after_learning, "bracket", 12, 12, True)
         for name in ("cavity", "helmholtz"):
-            yield from launch(ranks, after_learning, name, 200, 10)
+            yield from launch(ranks, after_learning, name, 300, 30)
         yield from launch(ranks, heat, 20)
         for name in ("white-noise", "small"):
             yield from launch(ranks, from_nothing, name, ROWS[name][3])

@@ -109,7 +109,7 @@ def compare(X: np.ndarray, Y: np.ndarray, count: int) -> dict:
     return sizes | {"AutoRRFF": own} | errors | {"over the best": own / min(errors.values())}
 
 
-def run(seed: int = 1, counts: tuple[int, ...] = (50, 150)) -> Iterator[dict]:
+def run(seed: int = 1, counts: tuple[int, ...] = (50, 150, 500)) -> Iterator[dict]:
     for (name, (size, solve)), count in itertools.product(PROBLEMS.items(), counts):
         rng = np.random.default_rng([seed, size, count])
         X = rng.uniform(*RANGES.get(name, (0, 1)), (count + 300, size))
