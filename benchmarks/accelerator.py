@@ -103,7 +103,8 @@ class Trial:
             "nearest_ms": 1e3 * np.mean(near),
             "mean_ms": 1e3 * np.mean(seconds),
             "ratio": baseline / np.mean(seconds),
-            "ratio_of_median": baseline / np.median(seconds),
+            "ratio_of_medians": min(np.median(cold), np.median(near)) / np.median(seconds),
+            "median_ms": 1e3 * np.median(seconds),
             "worst_checked_error": max(errors),
         }
 
