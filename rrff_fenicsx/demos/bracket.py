@@ -21,6 +21,7 @@ from rrff_fenicsx.fem.solving.attempts import solve_from
 from rrff_fenicsx.fem.solving.systems import System
 from rrff_fenicsx.io.files.atomic import require_writable
 from rrff_fenicsx.io.results.writing import write_xdmf
+from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank
 
 TOLERANCE = 1e-3
 _TESTS = 7
@@ -51,7 +52,8 @@ def run_bracket_demo(folder: Path, n_solves: int, size_factor: float) -> Bracket
         fast.solve()
     info = fast.info
     fast.save(folder / "bracket.h5")
-    trials = [_try_stages(bracket, fast, p) for p in rng.uniform(-1, 1, (_TESTS, 6))]
+    with blas_threads(cores_per_rank(MPI.COMM_WORLD)):
+        trials = [_try_stages(bracket, fast, p) for p in rng.uniform(-1, 1, (_TESTS, 6))]
     names = [name for name in trials[0] if all(name in trial for trial in trials)]
     rows = {name: Measured(*np.median([t[name] for t in trials], axis=0)) for name in names}
 

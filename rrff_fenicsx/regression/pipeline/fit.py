@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rrff_fenicsx.parallel.collective import on_root, require_same, shared_errors
+from rrff_fenicsx.parallel.collective import on_root, require_same, shared_errors, sum_over_ranks
 from rrff_fenicsx.parallel.progress import step
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.global_model.encoding import Encoder
-from rrff_fenicsx.regression.global_model.fit import Options, fit_global
+from rrff_fenicsx.regression.global_model.fit import GlobalFit, Options, fit_global
 from rrff_fenicsx.regression.global_model.sides import Side, channel_columns
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.pipeline.held_out import HeldOut
 from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
 from rrff_fenicsx.regression.reduction.log_scale import WarpedSnapshots
-from rrff_fenicsx.regression.reduction.output_scale import checked_bounds
+from rrff_fenicsx.regression.reduction.output_scale import LOG, checked_bounds
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 from rrff_fenicsx.regression.trust.novelty import fit_novelty
 from rrff_fenicsx.regression.trust.spread import Spread
@@ -49,13 +50,45 @@ def fit_pipeline(
         bounds: The least and the greatest value of a prediction.
         failed: Inputs whose solves failed.
     """
-    inputs, comm = sides[0], sides[1].comm
+    comm = sides[1].comm
     with shared_errors(comm):
         groups, bounds = group_numbers(groups, len(U)), checked_bounds(bounds)
     require_same(comm, None if groups is None else groups.tobytes(), "the groups")
     automatic = isinstance(regressor, AutoRRFF)
     options = regressor.options() if automatic else Options()
-    fit = fit_global(U, V, sides, options, None if automatic else regressor, groups, bounds)
+
+    def fitted(options: Options) -> Pipeline:
+        fit = fit_global(U, V, sides, options, None if automatic else regressor, groups, bounds)
+        return _completed(fit, U, V, sides, groups, failed, local_rounds, options.seed)
+
+    candidates = [fitted(options)]
+    # Beside Dirichlet zeros a logarithm is singular. That can cost the local correction more than
+    # the global model gains, which the short trials of scales cannot see.
+    first = candidates[0]
+    if (
+        local_rounds
+        and sides[0].clouds
+        and any(link.kind == LOG for link in first.core.scale.links)
+    ):
+        zeros = np.count_nonzero((first.decoder.labels < 0) & (first.decoder.mean == 0))
+        if sides[1].clouds and sum_over_ranks(sides[1].inner.comm, np.array([zeros]))[0]:
+            candidates.append(fitted(replace(options, log_outputs=False)))
+    errors = [candidate.core.summary()["held_out_error"] for candidate in candidates]
+    return candidates[on_root(comm, lambda: int(np.argmin(errors)))]
+
+
+def _completed(
+    fit: GlobalFit,
+    U: Snapshots,
+    V: Snapshots,
+    sides: tuple[Side, Side],
+    groups: np.ndarray | None,
+    failed: Snapshots | None,
+    local_rounds: int,
+    seed: int,
+) -> Pipeline:
+    """The global model with its local correction, its bounds and its test for novelty."""
+    inputs, comm = sides[0], sides[1].comm
     encoder, Z, parameters = fit.inputs.encoder, fit.inputs.Z, fit.inputs.parameters
     columns, choices = channel_columns(inputs), fit.choices
     U = WarpedSnapshots(U, fit.warp, columns)
@@ -77,7 +110,7 @@ def fit_pipeline(
         failures = _encoded(warped, np.arange(len(failed)), encoder, inputs)[0]
 
     uncorrected = judge.mean_error()
-    corrections = judge.correct(local_rounds, options.seed) if local_rounds else []
+    corrections = judge.correct(local_rounds, seed) if local_rounds else []
     choices["local_rounds"] = max((len(c.state.networks) for c in corrections), default=0)
     if corrections:
         choices["local_gain"] = 1 - judge.mean_error() / uncorrected

@@ -33,6 +33,15 @@ def test_a_log_normal_field_is_learned_far_better(darcy):
     assert surrogate.errors(data[80:]).mean() < 0.5 * plain.errors(data[80:]).mean()
 
 
+@pytest.mark.slow
+def test_a_logarithm_that_hinders_the_local_correction_is_given_up():
+    data = rf.generate(Darcy(permeability="log-normal"), 360, progress=False)
+    spaces = data.input_space, data.output_space
+    plain, local = (rf.Surrogate(*spaces, local_correction=on).fit(data[:300]) for on in (0, 1))
+    assert [model.info["output_scale"] for model in (plain, local)] == ["logarithm", "plain"]
+    assert local.errors(data[300:]).mean() < 0.45 * plain.errors(data[300:]).mean()
+
+
 @pytest.mark.parallel
 def test_ranks_and_files_change_nothing(darcy, shared_tmp):
     surrogate, data = darcy
