@@ -141,10 +141,8 @@ def fit_global(
     _require_within(bounds, mean, outputs)
     deviation, variances = np.sqrt(variance), significant_variances(outputs, mean, variance)
     cheap = all(channel.is_number for channel in channels(inputs))
-    order, (searched, most) = (
-        np.random.default_rng(options.seed).permutation(len(U)),
-        _TRIALS[cheap],
-    )
+    searched, most = _TRIALS[cheap]
+    order = np.random.default_rng(options.seed).permutation(len(U))
     rows = np.r_[np.sort(order[:searched]), np.sort(order[searched:most])]
     found = sketches(V, outputs, rows) if regressor is None else []
     owners = np.zeros(len(variances), int)

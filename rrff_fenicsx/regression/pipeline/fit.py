@@ -61,20 +61,22 @@ def fit_pipeline(
         fit = fit_global(U, V, sides, options, None if automatic else regressor, groups, bounds)
         return _completed(fit, U, V, sides, groups, failed, local_rounds, options.seed)
 
-    candidates = [fitted(options)]
-    # Beside Dirichlet zeros a logarithm is singular. That can cost the local correction more than
-    # the global model gains, which the short trials of scales cannot see.
-    first = candidates[0]
-    if (
-        local_rounds
-        and sides[0].clouds
-        and any(link.kind == LOG for link in first.core.scale.links)
-    ):
-        zeros = np.count_nonzero((first.decoder.labels < 0) & (first.decoder.mean == 0))
-        if sides[1].clouds and sum_over_ranks(sides[1].inner.comm, np.array([zeros]))[0]:
-            candidates.append(fitted(replace(options, log_outputs=False)))
+    first = fitted(options)
+    if not (local_rounds and _logarithm_may_hinder_correction(first)):
+        return first
+    candidates = first, fitted(replace(options, log_outputs=False))
     errors = [candidate.core.summary()["held_out_error"] for candidate in candidates]
     return candidates[on_root(comm, lambda: int(np.argmin(errors)))]
+
+
+def _logarithm_may_hinder_correction(pipeline: Pipeline) -> bool:
+    """Beside Dirichlet zeros it is singular, which the short trials of scales miss. Collective."""
+    (inputs, outputs), decoder = pipeline.sides, pipeline.decoder
+    has_logarithm = any(link.kind == LOG for link in pipeline.core.scale.links)
+    if not (has_logarithm and inputs.clouds and outputs.clouds):
+        return False
+    zeros = np.count_nonzero((decoder.labels < 0) & (decoder.mean == 0))
+    return bool(sum_over_ranks(outputs.inner.comm, np.array([zeros]))[0])
 
 
 def _completed(
