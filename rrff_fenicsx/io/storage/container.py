@@ -22,7 +22,7 @@ from rrff_fenicsx.parallel.memory import require_memory
 from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _CHUNK_ENTRIES = 1 << 14
 _KINDS = {"model": "a model", "dataset": "a dataset", "accelerator": "an accelerator"}
 

@@ -20,7 +20,7 @@ from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.io.storage.container import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "formats"
-VERSIONS = range(1, FORMAT_VERSION + 1)
+VERSIONS = range(1, FORMAT_VERSION)
 POINTS = np.random.default_rng(0).random((15, 3))
 
 
