@@ -15,13 +15,13 @@ import numpy as np
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
+from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.advice import advice_as_arguments
-from rrff_fenicsx.io.samples.array_axes import SamplesAxis
-from rrff_fenicsx.io.samples.file_lists import FileList, list_files, require_same_order
 from rrff_fenicsx.io.samples.reader import FieldSamples, NumberSamples, Spaces
 from rrff_fenicsx.io.samples.source_parts import Part, sort_parts
-from rrff_fenicsx.io.samples.sources import GridOrder, ReadOptions, Role, Source
+from rrff_fenicsx.io.sources.file_lists import FileList, list_files, require_same_order
+from rrff_fenicsx.io.sources.sources import GridOrder, ReadOptions, Role, Source
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
 from rrff_fenicsx.io.tables.table_file import TextOptions
 from rrff_fenicsx.parallel.collective import on_root

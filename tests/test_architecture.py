@@ -22,8 +22,9 @@ ORDER = """
     fem.solving fem.model
     fem.reduced
     io.files
-    io.meshes io.tables io.storage
+    io.meshes io.tables io.arrays io.storage
     io.fields
+    io.sources
     io.samples
     io.results
     io

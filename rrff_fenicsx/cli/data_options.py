@@ -21,12 +21,12 @@ from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_reader import Expected, FileOptions, SampleFiles, SideFiles
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
+from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.samples.array_axes import SamplesAxis
 from rrff_fenicsx.io.samples.array_source import read_numbers
 from rrff_fenicsx.io.samples.reader import counted, describe_space
-from rrff_fenicsx.io.samples.sources import (
+from rrff_fenicsx.io.sources.sources import (
     GridOrder,
     ReadOptions,
     Role,

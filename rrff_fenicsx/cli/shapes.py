@@ -15,7 +15,7 @@ from rrff_fenicsx.fem.compat import native
 from rrff_fenicsx.fem.shapes.side import meshes_of
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
 from rrff_fenicsx.io.samples.reader import Shapes
-from rrff_fenicsx.io.samples.sources import ReadOptions
+from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.tables.table_file import TextOptions
 from rrff_fenicsx.surrogate import Surrogate
 

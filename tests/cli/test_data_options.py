@@ -128,9 +128,8 @@ def test_nothing_given_is_dropped(rrff, command, message):
 
 def test_the_readers_advise_only_options_that_exist():
     root = Path(rf.__file__).parent
-    files = [
-        f for part in ("samples", "fields", "tables") for f in (root / "io" / part).glob("*.py")
-    ]
+    folders = "arrays", "fields", "samples", "sources", "tables"
+    files = [f for folder in folders for f in (root / "io" / folder).glob("*.py")]
     advised = {flag for f in files for flag in re.findall(r"--[a-z][a-z-]+", f.read_text())}
     assert len(advised) > 8
     commands = typer.main.get_command(app).commands

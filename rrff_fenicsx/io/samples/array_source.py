@@ -9,10 +9,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples import array_axes, table_samples
-from rrff_fenicsx.io.samples.array_axes import Layout, SamplesAxis, Shape
-from rrff_fenicsx.io.samples.array_files import ArrayFile, Index, open_arrays, selected_shape
-from rrff_fenicsx.io.samples.point_arrays import (
+from rrff_fenicsx.io.arrays import array_axes
+from rrff_fenicsx.io.arrays.array_axes import Layout, SamplesAxis, Shape
+from rrff_fenicsx.io.arrays.array_files import ArrayFile, Index, open_arrays, selected_shape
+from rrff_fenicsx.io.arrays.point_arrays import (
     Points,
     find_points,
     fitting_points,
@@ -20,7 +20,9 @@ from rrff_fenicsx.io.samples.point_arrays import (
     other_readings,
     times_key,
 )
-from rrff_fenicsx.io.samples.sources import (
+from rrff_fenicsx.io.samples import table_samples
+from rrff_fenicsx.io.samples.table_samples import Numbers
+from rrff_fenicsx.io.sources.sources import (
     FIELD_SUFFIXES,
     GridOrder,
     ReadOptions,
@@ -30,7 +32,6 @@ from rrff_fenicsx.io.samples.sources import (
     split_source,
     table_in,
 )
-from rrff_fenicsx.io.samples.table_samples import Numbers
 from rrff_fenicsx.io.tables.column_patterns import coordinate_like
 from rrff_fenicsx.io.tables.table import Table
 

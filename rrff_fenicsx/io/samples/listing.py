@@ -18,9 +18,9 @@ from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
 from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.io.samples.array_source import Fields, given_times, read_fields
-from rrff_fenicsx.io.samples.file_lists import FileList
 from rrff_fenicsx.io.samples.moved_meshes import moved_meshes
-from rrff_fenicsx.io.samples.sources import FIELD_SUFFIXES, ReadOptions, Source, split_index
+from rrff_fenicsx.io.sources.file_lists import FileList
+from rrff_fenicsx.io.sources.sources import FIELD_SUFFIXES, ReadOptions, Source, split_index
 
 Steps = AbstractContextManager[list[Step]]
 

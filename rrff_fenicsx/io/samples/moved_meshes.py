@@ -9,12 +9,12 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
+from rrff_fenicsx.io.arrays.array_files import Index, open_arrays
+from rrff_fenicsx.io.arrays.point_arrays import is_points_key
 from rrff_fenicsx.io.meshes.cell_blocks import CellBlock, mesh_of_blocks
 from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays, without_zero_axes
-from rrff_fenicsx.io.samples.array_files import Index, open_arrays
-from rrff_fenicsx.io.samples.file_lists import list_files
-from rrff_fenicsx.io.samples.point_arrays import is_points_key
-from rrff_fenicsx.io.samples.sources import ReadOptions, Source, split_index, split_source
+from rrff_fenicsx.io.sources.file_lists import list_files
+from rrff_fenicsx.io.sources.sources import ReadOptions, Source, split_index, split_source
 
 Meshes = list[Callable[[], MeshArrays]]
 

@@ -19,11 +19,11 @@ from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers, spac
 from rrff_fenicsx.io.fields.sites import Sites, located_space, numbered_space, straightened
 from rrff_fenicsx.io.fields.steps import Frame
 from rrff_fenicsx.io.samples.array_source import read_numbers
-from rrff_fenicsx.io.samples.file_lists import FileList
 from rrff_fenicsx.io.samples.listing import Listing
 from rrff_fenicsx.io.samples.moved_meshes import listed_meshes
-from rrff_fenicsx.io.samples.sources import ReadOptions, Source
 from rrff_fenicsx.io.samples.table_samples import Numbers
+from rrff_fenicsx.io.sources.file_lists import FileList
+from rrff_fenicsx.io.sources.sources import ReadOptions, Source
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 _KEPT_SPACES = 8

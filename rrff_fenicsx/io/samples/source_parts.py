@@ -6,10 +6,10 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.samples.array_source import is_one_number_a_sample
-from rrff_fenicsx.io.samples.file_lists import FileList
 from rrff_fenicsx.io.samples.listing import Listing
-from rrff_fenicsx.io.samples.sources import FIELD_SUFFIXES, ReadOptions, Source, table_in
 from rrff_fenicsx.io.samples.table_samples import is_sweep
+from rrff_fenicsx.io.sources.file_lists import FileList
+from rrff_fenicsx.io.sources.sources import FIELD_SUFFIXES, ReadOptions, Source, table_in
 from rrff_fenicsx.io.tables.headings import of_one_quantity
 from rrff_fenicsx.io.tables.table import by_position
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples.array_axes import parameter_rows
-from rrff_fenicsx.io.samples.sources import ReadOptions, split_pattern
+from rrff_fenicsx.io.arrays.array_axes import parameter_rows
+from rrff_fenicsx.io.sources.sources import ReadOptions, split_pattern
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.column_patterns import coordinate_like, of_unlike_sizes
 from rrff_fenicsx.io.tables.table import Table, by_position

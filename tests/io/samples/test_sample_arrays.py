@@ -13,7 +13,7 @@ from hypothesis.extra.numpy import arrays
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.samples.array_source import read_fields, read_numbers
-from rrff_fenicsx.io.samples.sources import ReadOptions
+from rrff_fenicsx.io.sources.sources import ReadOptions
 
 
 def save_hdf5(path, **items):

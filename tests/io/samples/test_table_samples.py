@@ -3,7 +3,7 @@ import pytest
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.samples.array_source import read_fields, read_numbers
-from rrff_fenicsx.io.samples.sources import ReadOptions
+from rrff_fenicsx.io.sources.sources import ReadOptions
 from sample_files import lattice
 
 POINTS = lattice()[0]

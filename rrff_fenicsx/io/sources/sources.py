@@ -11,14 +11,14 @@ from typing import Literal, get_args
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
+from rrff_fenicsx.io.arrays.array_files import Index, open_arrays
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.foreign import refuse_unread_format
 from rrff_fenicsx.io.files.paths import existing_file
 from rrff_fenicsx.io.meshes.exodus_file import EXODUS_SUFFIXES
 from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
-from rrff_fenicsx.io.samples.array_axes import SamplesAxis
-from rrff_fenicsx.io.samples.array_files import Index, open_arrays
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
 from rrff_fenicsx.io.tables.table import Table
 from rrff_fenicsx.io.tables.table_file import TextOptions, read_table

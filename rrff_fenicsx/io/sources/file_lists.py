@@ -13,7 +13,7 @@ import h5py
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.foreign import file_named_by, refuse_unread_format
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.samples.sources import (
+from rrff_fenicsx.io.sources.sources import (
     ReadOptions,
     Source,
     matches,

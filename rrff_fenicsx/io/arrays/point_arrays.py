@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples.array_files import ArrayFile
+from rrff_fenicsx.io.arrays.array_files import ArrayFile
 
 _WORDS = r"points|pts|coordinates|coords|nodes|vertices|positions|locations|grid|xyz|xy"
 _POINTS_KEY = re.compile(rf"(?:(.+)[_ -])?(?:{_WORDS})(?:\d*|[_ -](.+))")

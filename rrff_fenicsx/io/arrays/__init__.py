@@ -1,0 +1,1 @@
+"""Arrays in NumPy, MATLAB and HDF5 files: their axes and their points."""
