@@ -4,7 +4,7 @@ Most programs put a plane tensor in the corner of a 3 x 3 block. DOLFINx packs t
 stores at the start: 4 of a plane tensor, and 3 or 6 of a symmetric one.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
@@ -19,37 +19,44 @@ _CORNER = [[0, 1], [3, 4]]
 _PACKED = [[0, 1], [2, 3]]
 
 
-def unpadding(
-    first: Frame, rest: Iterable[Frame], tensors: Tensors | None, name: str
-) -> Callable[[np.ndarray], np.ndarray]:
-    """The map from a frame's values to their true shape and type.
+class Padding:
+    """Which components, and whether the imaginary parts, are zero in all frames so far."""
 
-    What is padding shows only in being zero in all frames, so the rest are read while in doubt.
-    """
-    if first.padding is None:
-        return lambda values: values
-    gdim, paired = first.sites.dim, np.iscomplexobj(first.values)
-    used, imaginary = first.values.any(axis=0), first.values.imag.any()
+    def __init__(self, first: Frame) -> None:
+        self._style, self._paired = first.padding, np.iscomplexobj(first.values)
+        if self._style is not None:
+            self._gdim, self._imaginary = first.sites.dim, False
+            self._used = np.zeros(first.values.shape[1:], dtype=bool)
+            self.add(first)
 
-    def in_doubt() -> bool:
-        padded = (gdim < 3 and len(used) in (3, 9)) or (
-            len(used) == 9 and first.padding == "dolfinx"
-        )
-        return (padded and not used[-1]) or (paired and not imaginary)
+    def add(self, frame: Frame) -> None:
+        if self._style is not None and frame.values.shape[1:] == self._used.shape:
+            self._used |= (np.abs(frame.values) > 0).any(axis=0)  # A missing value shows nothing.
+            self._imaginary = self._imaginary or bool(frame.values.imag.any())
 
-    frames = iter(rest)
-    while in_doubt() and (frame := next(frames, None)) is not None:
-        if frame.values.shape[1:] == used.shape:
-            used, imaginary = used | frame.values.any(axis=0), imaginary or frame.values.imag.any()
-    columns = _columns(used, gdim, first.padding, tensors, name)
+    @property
+    def in_doubt(self) -> bool:
+        """Whether another frame could change the true shape or type."""
+        if self._style is None:
+            return False
+        width = len(self._used)
+        padded = (self._gdim < 3 and width in (3, 9)) or (width == 9 and self._style == "dolfinx")
+        return (padded and not self._used[-1]) or (self._paired and not self._imaginary)
 
-    def unpadded(values: np.ndarray) -> np.ndarray:
-        if values.shape[1:] != used.shape:
-            raise InputError(f"The samples of {name} differ in their number of components.")
+    def remover(self, tensors: Tensors | None, name: str) -> Callable[[np.ndarray], np.ndarray]:
+        """The map from a frame's values to their true shape and type."""
+        if self._style is None:
+            return lambda values: values
+        columns = _columns(self._used, self._gdim, self._style, tensors, name)
         # DOLFINx's complex build writes both parts of every Function.
-        return (values.real if paired and not imaginary else values)[:, columns]
+        real = self._paired and not self._imaginary
 
-    return unpadded
+        def unpadded(values: np.ndarray) -> np.ndarray:
+            if values.shape[1:] != self._used.shape:
+                raise InputError(f"The samples of {name} differ in their number of components.")
+            return (values.real if real else values)[:, columns]
+
+        return unpadded
 
 
 def _columns(

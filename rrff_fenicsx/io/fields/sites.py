@@ -59,9 +59,12 @@ class Sites:
         """Equal for equal sites."""
         return _digest(f"{self.mesh_digest} {self.element}", self.points, self.rows)
 
+    def at_dofs(self, values: np.ndarray) -> np.ndarray:
+        """A file's values, less those of unused nodes."""
+        return values[self._used]
+
     @cached_property
-    def used(self) -> np.ndarray | slice:
-        """The rows of values that are not on unused nodes."""
+    def _used(self) -> np.ndarray | slice:
         return slice(None) if self.rows is None else np.unique(self.rows)
 
     @property

@@ -14,17 +14,31 @@ from rrff_fenicsx.io.fields.sites import Sites
 _COMPLEX_PAIRS = (("real_(.+)", "imag_{}"), ("(.+)_real", "{}_imag"))
 
 
+class Label(NamedTuple):
+    """How a file shows a field: its name, its numbers a site, and their names if it has any."""
+
+    name: str
+    width: int
+    components: tuple[str, ...] = ()
+
+
 class Frame(NamedTuple):
     """One step's values, with a row for each site.
 
     Attributes:
         padding: How the file fills vectors up to 3 numbers and tensors up to 9: "dolfinx" or
             "corner" (see ``padding``), or None if the values have their true shape.
+        label: If it is one array of a mesh file.
+        apart: If pieces were joined at their common nodes, gives the frame with them left apart.
+        jumps: Whether the pieces have different values at those nodes.
     """
 
     sites: Sites
     values: np.ndarray
     padding: str | None = None
+    label: Label | None = None
+    apart: Callable[[], "Frame"] | None = None
+    jumps: bool = False
 
 
 class Step(NamedTuple):

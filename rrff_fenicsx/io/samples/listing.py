@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.fields.padding import unpadding
+from rrff_fenicsx.io.fields.settling import settled
 from rrff_fenicsx.io.fields.sites import Sites, site_choices
 from rrff_fenicsx.io.fields.steps import Frame, Step, held
 from rrff_fenicsx.io.fields.vtk_fields import vtk_field_steps
@@ -70,7 +70,7 @@ class Listing:
             self.times, self.count = self.times if given is None else given, len(self.groups)
         frames = (frame for i in range(len(self.groups)) for _, frame in self._raw_frames(i))
         first = next(frames)
-        self._unpadded = unpadding(first, frames, options.tensors, sources[0])
+        self._finished = settled(first, frames, options.tensors, sources[0])
         self.first = self._finished(first)
 
     def _count_steps(self, several: bool) -> None:
@@ -147,9 +147,6 @@ class Listing:
                     f"{name} has NaN or infinite values in sample or step {i} (counting from 0)."
                 )
             yield time, frame
-
-    def _finished(self, frame: Frame) -> Frame:
-        return Frame(frame.sites, self._unpadded(frame.values[frame.sites.used]))
 
     def _raw_frames(self, group: int) -> Iterator[tuple[float | None, Frame]]:
         name = self.groups[group].name
