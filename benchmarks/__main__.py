@@ -32,6 +32,7 @@ NAMES = {
     "update": "fits:update",
     "trust": "trust:run",
     "parametric": "parametric:run",
+    "threads": "threads:run",
 }
 
 chosen = sys.argv[1:] or list(NAMES)

@@ -6,6 +6,7 @@ from typer.core import TyperCommand
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.advice import advice_as_flags
+from rrff_fenicsx.parallel.threads import blas_threads
 
 
 class Command(TyperCommand):
@@ -20,5 +21,6 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: Any) -> Any:
-        with advice_as_flags([flag for p in self.params for flag in (*p.opts, *p.secondary_opts)]):
+        flags = [flag for p in self.params for flag in (*p.opts, *p.secondary_opts)]
+        with advice_as_flags(flags), blas_threads():
             return super().invoke(ctx)

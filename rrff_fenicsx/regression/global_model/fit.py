@@ -13,6 +13,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.parallel.collective import on_root, shared_errors, sum_over_ranks
 from rrff_fenicsx.parallel.memory import require_memory
 from rrff_fenicsx.parallel.progress import step
+from rrff_fenicsx.parallel.threads import matrices_of_order
 from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.global_model.any_regressor import fit_and_hold_out
 from rrff_fenicsx.regression.global_model.decoding import (
@@ -161,7 +162,8 @@ def fit_global(
     if (options.log_inputs or options.log_outputs) and variances.any():
         step("choosing scales")
         sketched = on_root(comm, lambda: [varying(own) for own in weights])
-        choice = _choose_scales(U, inputs, rows, sketched, options, groups, bounds)
+        with matrices_of_order(min(len(U), searched)):
+            choice = _choose_scales(U, inputs, rows, sketched, options, groups, bounds)
     links = [
         next((link for link in ranked if admits(link, V, outputs, labels == i, own)), Link())
         for i, (ranked, own) in enumerate(zip(choice.links, weights, strict=True))
@@ -195,18 +197,19 @@ def fit_global(
     for (modes, Y), link, own in zip(reduced, links, weights, strict=True):
         step("fitting the regression")
         if regressor is None:
-            result = tune(
-                encoded.Z,
-                Y,
-                parameters=encoded.parameters,
-                rounds=options.metric_rounds,
-                n_features=options.n_features,
-                seed=options.seed,
-                groups=groups,
-                emphasis=_roughness(modes, outputs),
-                fewest=int(link.kind == NORM),
-                comm=comm,
-            )
+            with matrices_of_order(len(Y)):
+                result = tune(
+                    encoded.Z,
+                    Y,
+                    parameters=encoded.parameters,
+                    rounds=options.metric_rounds,
+                    n_features=options.n_features,
+                    seed=options.seed,
+                    groups=groups,
+                    emphasis=_roughness(modes, outputs),
+                    fewest=int(link.kind == NORM),
+                    comm=comm,
+                )
         else:
             result = fit_and_hold_out(regressor, encoded.Z, Y, groups, comm)
         model = result.model

@@ -53,7 +53,8 @@ class Estimator(ABC):
             )
         if np.iscomplexobj(X) and not self._complex_input:
             raise InputError("X is complex, but the model was fitted on real inputs.")
-        Y = self._predict(as_real(X.astype(complex) if self._complex_input else X))
+        with blas_threads():
+            Y = self._predict(as_real(X.astype(complex) if self._complex_input else X))
         Y = np.ascontiguousarray(Y, dtype=float)
         return (Y.view(complex) if self._complex_output else Y).reshape(-1, *self._output_shape)
 
