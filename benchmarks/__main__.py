@@ -1,4 +1,7 @@
-"""``python -m benchmarks [NAME or MODULE:FUNCTION ...]``. Results go to results/benchmarks/."""
+"""``python -m benchmarks [NAME or MODULE:FUNCTION ...]``. Results go to results/benchmarks/.
+
+``programs``, if named first, takes arguments of its own: see its ``--help``.
+"""
 
 import importlib
 import json
@@ -25,6 +28,7 @@ NAMES = {
     "accelerator-errors": "accelerator:errors",
     "accelerator-memory": "accelerator:memory",
     "accelerator-rivals": "accelerator_rivals:run",
+    "programs": "program_ratios.comparison:run",
     "stress": "stress:run",
     "sensors": "sensors:run",
     "coverage": "coverage:run",
@@ -35,7 +39,9 @@ NAMES = {
     "threads": "threads:run",
 }
 
-chosen = sys.argv[1:] or list(NAMES)
+chosen, arguments = sys.argv[1:] or list(NAMES), []
+if chosen[0] == "programs":
+    chosen, arguments = chosen[:1], [chosen[1:]]
 if unknown := {name for name in chosen if ":" not in name} - set(NAMES):
     sys.exit(f"There is no benchmark {unknown.pop()!r}. Choose from {', '.join(NAMES)}.")
 folder = Path("results/benchmarks")
@@ -44,7 +50,7 @@ for name in chosen:
     module, function = NAMES.get(name, name).split(":")
     print(f"== {name}", flush=True)
     rows = []
-    for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)():
+    for row in getattr(importlib.import_module(f"benchmarks.{module}"), function)(*arguments):
         rows.append(row)
         cells = (f"{k}={v:.3g}" if isinstance(v, float) else f"{k}={v}" for k, v in row.items())
         print("  ".join(cells), flush=True)

@@ -1,0 +1,1 @@
+"""The harness of benchmarks/programs/: ``python -m benchmarks programs --help``."""
