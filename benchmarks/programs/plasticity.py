@@ -64,7 +64,8 @@ def assemble_jacobian(snes, x, A, P):
 snes = PETSc.SNES().create(COMM)
 snes.setFunction(assemble_residual, petsc.create_vector(V))
 snes.setJacobian(assemble_jacobian, petsc.create_matrix(jacobian))
-configure(snes, "strip_", MUMPS | {"snes_rtol": 1e-8, "snes_atol": 1e-8})
+newton = {"snes_rtol": 1e-8, "snes_atol": 1e-8, "snes_linesearch_type": "none"}
+configure(snes, "strip_", MUMPS | newton)
 x = petsc.create_vector(V)
 mean_deflection, mean_slip = fem.form(u[1] / 400 * dx), fem.form(state[4] / 400 * dx)
 
