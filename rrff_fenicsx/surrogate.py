@@ -14,6 +14,7 @@ from dolfinx import fem
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_side import SampleSet, collect, failed_rows, pairs, row_batches
 from rrff_fenicsx.errors import InputError, NotFittedError
+from rrff_fenicsx.explorer.launch import explore
 from rrff_fenicsx.fem.model.adjoint import Adjoint
 from rrff_fenicsx.fem.model.doubts import Doubts, warn_of_poor_data
 from rrff_fenicsx.fem.model.fitted import FittedModel, Head, Predicted, joined_summary
@@ -260,15 +261,24 @@ class Surrogate:
             yield from (self._recover(rows, None, space) for rows in model.rows_of(batch))
 
     def uncertainty(
-        self, input: Any = None, confidence: float = 0.9, *, norm: Norm = "L2", space: Any = None
+        self,
+        input: Any = None,
+        confidence: float = 0.9,
+        *,
+        norm: Norm = "L2",
+        space: Any = None,
+        t: Any = None,
     ) -> Uncertainty:
         """Predict, with a pointwise deviation and a conformal bound on the relative error.
 
         The bound holds for the share ``confidence`` of inputs that are drawn as the training
         inputs were. It is infinite if too few samples were held out to tell. With
-        ``varying_mesh``, ``space`` gives the shape as for ``predict``.
+        ``varying_mesh``, ``space`` gives the shape as for ``predict``. With ``t``, the prediction
+        and the deviation are at that time, and the bound is still that of the whole run.
         """
         model, stds, bounds = self._fitted(), [], []
+        if t is not None:
+            t = checked_moments(t, self.times if has_history(model.outputs) else None)
         self._refuse("A bound in H1", times=norm == "H1" and has_history(model.outputs))
         shapes = self._shapes(space)
         with blas_threads(self._cores):
@@ -280,7 +290,7 @@ class Surrogate:
                 stds.append(std)
                 bounds.append(bound)
         (rows,), join = model.rows_of(batch), model.outputs.structure.join
-        prediction, std = self._recover(rows), self._recover.deviations(stds)
+        prediction, std = self._recover(rows, t=t), self._recover.deviations(stds, t)
         if shapes:
             prediction, std = shapes.placed(prediction), shapes.placed(std, in_targets=False)
         return Uncertainty(prediction, std, join(bounds))
@@ -407,6 +417,30 @@ class Surrogate:
 
         with blas_threads(self._cores):
             write_report(path, self, self._fitted(), inputs, outputs)
+
+    def explore(
+        self,
+        dataset: Dataset | None = None,
+        *,
+        host: str = "127.0.0.1",
+        port: int = 0,
+        folder: PathLike = ".",
+        browser: bool = True,
+    ) -> Any:
+        """Serve a web page with a slider for each input. It needs one rank, and the extra explore.
+
+        In a notebook this returns at once, with an object that shows the page, and that has
+        ``url`` and ``close()``. In a script it serves until Ctrl-C.
+
+        Args:
+            dataset: Its samples give the input fields and shapes, in place of their leading modes.
+            host: The address to listen on. Whoever reaches it can use the page.
+            port: 0 takes a free one.
+            folder: For the predictions that the page saves.
+            browser: Whether a script opens the page in a browser.
+        """
+        self._fitted()
+        return explore(self, self._comm, dataset, host, port, folder, browser)
 
     def _repr_html_(self) -> str:
         from rrff_fenicsx.report.page import summary_html

@@ -29,7 +29,7 @@ ORDER = """
     io.results
     io
     dataset_side dataset
-    acceleration report
+    acceleration report explorer
     accelerator
     dataset_reader generation surrogate sweep
     solvers

@@ -7,13 +7,25 @@ import typer
 from rrff_fenicsx import __version__
 from rrff_fenicsx.cli.command import Command
 from rrff_fenicsx.cli.demo import demo
+from rrff_fenicsx.cli.explore import explore
 from rrff_fenicsx.cli.generate import generate
 from rrff_fenicsx.cli.model_commands import calibrate, evaluate, fit, info, predict
 from rrff_fenicsx.cli.report import report
 from rrff_fenicsx.cli.reproduce import reproduce
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
-for command in (demo, generate, fit, calibrate, evaluate, report, predict, info, reproduce):
+for command in (
+    demo,
+    generate,
+    fit,
+    calibrate,
+    evaluate,
+    report,
+    explore,
+    predict,
+    info,
+    reproduce,
+):
     app.command(cls=Command)(command)
 
 

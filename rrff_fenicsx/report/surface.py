@@ -32,10 +32,10 @@ class Surface:
         self._nodes = cell_nodes(mesh)[:count, faces].reshape(-1, 4)
         self._seen: np.ndarray | slice = slice(None)
         if dim == 3:
-            outer = _unshared(self._nodes)
+            outer = unshared(self._nodes)
             self._cells, self._nodes = self._cells[outer], self._nodes[outer]
             names = np.asarray(mesh.geometry.input_global_indices)[self._nodes]
-            self._seen = _unshared(self._gather(names))  # Drops the faces between ranks.
+            self._seen = unshared(self._gather(names))  # Drops the faces between ranks.
         self.size = self._comm.allreduce(self._nodes.size)
 
     def points(self, mesh: Mesh) -> np.ndarray:
@@ -58,7 +58,7 @@ class Surface:
         )
 
 
-def _unshared(faces: np.ndarray) -> np.ndarray:
+def unshared(faces: np.ndarray) -> np.ndarray:
     """The rows whose set of corners no other row has."""
     keys = np.sort(faces, axis=1)
     keys[:, 1:][keys[:, 1:] == keys[:, :-1]] = -1

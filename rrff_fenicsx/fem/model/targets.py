@@ -95,15 +95,19 @@ class Recovery:
             )
         return structure.join(results)
 
-    def deviations(self, rows: Sequence[np.ndarray]) -> Any:
+    def deviations(self, rows: Sequence[np.ndarray], t: np.ndarray | None = None) -> Any:
         """A sample of values that each belong to one node, as standard deviations do."""
         structure, results = self._outputs.structure, []
+        times = None if t is None else np.atleast_1d(t)
         for name, layout, row in zip(structure.names, self._outputs.parts, rows, strict=True):
             timed, step = isinstance(layout, ReducedHistory), step_of(layout)
             make = step.pointwise.function if isinstance(step, SpaceLayout) else np.array
-            values = [*map(make, layout.deviations(row) if timed else [row])]
+            values = [*map(make, layout.deviations(row, times) if timed else [row])]
             _name(values, "std" if structure.kind == "single" else f"std_{name}")
-            results.append(_history(values, layout.times) if timed else values[0])
+            many = timed and (t is None or t.ndim)
+            results.append(
+                _history(values, layout.times if t is None else t) if many else values[0]
+            )
         return structure.join(results)
 
     def _part(self, layout: Any, row: np.ndarray, out: Any, space: Any) -> Any:

@@ -176,9 +176,9 @@ class ReducedHistory(History):
         """The sample that is a derivative."""
         return self.sample(self.steps(row, change=True))
 
-    def deviations(self, row: np.ndarray) -> np.ndarray:
+    def deviations(self, row: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
         """Those of each step's values, from those of coordinates whose errors are independent."""
-        squares = [a.T**2 @ block**2 @ own.space**2 for a, block, own in self._factors(row, None)]
+        squares = [a.T**2 @ block**2 @ own.space**2 for a, block, own in self._factors(row, times)]
         steps = np.sqrt(np.sum(squares, axis=0))
         steps[:, self._pinned] = 0
         return steps
