@@ -11,6 +11,7 @@ from dolfinx import fem
 import rrff_fenicsx as rf
 from benchmarks.measuring import CACHE, timed
 from rrff_fenicsx.acceleration.model import Model
+from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
 from rrff_fenicsx.fem.reduced.equations import Equations
 from rrff_fenicsx.fem.solving.systems import System
@@ -29,9 +30,7 @@ def on_own_meshes(data, rows):
         domain = build_mesh(arrays, MPI.COMM_SELF).mesh
         u = fem.Function(V := fem.functionspace(domain, element))
         values = u.x.array.reshape(-1, fields.shape[2])
-        values[V.dofmap.list] = fields[i][
-            domain.geometry.input_global_indices[domain.geometry.dofmaps[0]]
-        ]
+        values[V.dofmap.list] = fields[i][domain.geometry.input_global_indices[cell_nodes(domain)]]
         yield u
 
 

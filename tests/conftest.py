@@ -1,9 +1,11 @@
 import gc
+import json
 import os
 import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
 
 from mpi4py import MPI
@@ -11,11 +13,9 @@ from mpi4py import MPI
 import pytest
 from hypothesis import HealthCheck, settings
 
-# Workers that compile one form at once would race in the JIT cache.
-if worker := os.environ.get("PYTEST_XDIST_WORKER"):
-    _cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
-    os.environ["XDG_CACHE_HOME"] = str(_cache / f"rrff-tests-{worker}")
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The workers and ranks fill the cores. Every BLAS reads this variable.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+LONGEST_COMPILATION = 200  # Seconds.
 
 # Derandomised, so that every rank and every run draws the same examples.
 settings.register_profile(
@@ -27,6 +27,23 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_configure():
+    """Workers, ranks and scripts share one cache of forms, so they must wait for each other."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME", Path.home() / ".cache"))
+    settings_folder = cache / "rrff-tests" / "dolfinx"
+    os.environ["XDG_CONFIG_HOME"] = str(settings_folder.parent)
+    if MPI.COMM_WORLD.rank == 0:
+        settings_folder.mkdir(parents=True, exist_ok=True)
+        draft = settings_folder / str(os.getpid())  # Another run may be reading the file.
+        draft.write_text(json.dumps({"timeout": LONGEST_COMPILATION}))
+        draft.replace(settings_folder / "dolfinx_jit_options.json")
+        for source in (cache / "fenics").glob("*.c"):
+            unfinished = not source.with_suffix(".c.cached").exists()
+            if unfinished and source.stat().st_mtime < time.time() - LONGEST_COMPILATION:
+                source.unlink(missing_ok=True)  # A killed run left it, and all would wait for it.
+    MPI.COMM_WORLD.barrier()
 
 
 @pytest.fixture(autouse=MPI.COMM_WORLD.size > 1)
@@ -70,6 +87,7 @@ def launch():
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
         "OMPI_ALLOW_RUN_AS_ROOT": "1",
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_mpi_yield_when_idle": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }

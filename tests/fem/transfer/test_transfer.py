@@ -9,6 +9,7 @@ from basix.ufl import element, mixed_element, quadrature_element
 from dolfinx import fem, mesh
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh, gather_mesh
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, interpolate_callable
 from rrff_fenicsx.fem.transfer.sampler import Sampler
@@ -164,7 +165,7 @@ def test_dg_on_a_renumbered_mesh_keeps_its_jumps(comm, degree):
 
     def jumping(domain):
         u = fem.Function(fem.functionspace(domain, ("DG", degree)))
-        centres = domain.geometry.x[domain.geometry.dofmaps[0]].mean(axis=1)
+        centres = domain.geometry.x[cell_nodes(domain)].mean(axis=1)
         u.x.array[u.function_space.dofmap.list] = (centres @ [1, 17, 289])[:, None]
         return u
 

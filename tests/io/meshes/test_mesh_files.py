@@ -9,6 +9,7 @@ import pytest
 from dolfinx import io, mesh
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.compat import coordinate_maps
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh, node_count
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
@@ -120,7 +121,7 @@ def test_gmsh_formats_and_back_through_xdmf(comm, shared_tmp, cell, order, versi
     V = lagrange_space(data.mesh, 1, (), discontinuous=False)
     write_xdmf(shared_tmp / "out.xdmf", interpolate_callable(lambda x: x[0], V))
     again = read_mesh(shared_tmp / "out.xdmf", comm=comm).mesh
-    assert again.geometry.cmaps[0].degree == min(order, 2)
+    assert coordinate_maps(again)[0].degree == min(order, 2)
     assert_straight(again)
 
 
