@@ -12,12 +12,14 @@ import basix
 import basix.ufl
 import dolfinx
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx.io.gmsh import MeshData, PhysicalGroup
 from dolfinx.mesh import Mesh, MeshTags
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps, create_mesh
+from rrff_fenicsx.fem.meshes.file_cells import FileCells, file_cells_of, keep_file_cells
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 CELL_TYPES = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
@@ -51,6 +53,8 @@ class MeshArrays:
         cells: Each cell's nodes in DOLFINx's order, which starts with the vertices.
         tags: Marked entities, by their dimension.
         physical_groups: Dimension and marker, by name.
+        file_cells: Those of the file, if the mesh has others.
+        added: The last points, if the file lacks them, as weights of its own.
     """
 
     cell_type: str
@@ -60,6 +64,19 @@ class MeshArrays:
     cells: np.ndarray
     tags: dict[int, Tags] = field(default_factory=dict)
     physical_groups: dict[str, tuple[int, int]] = field(default_factory=dict)
+    file_cells: FileCells | None = None
+    added: sp.csr_array | None = None
+
+    @property
+    def n_file_points(self) -> int:
+        return len(self.points) if self.added is None else self.added.shape[1]
+
+    def with_added(self, values: np.ndarray) -> np.ndarray:
+        """Values or coordinates at the file's points, followed by those at the added ones."""
+        if self.added is None:
+            return values
+        extra = self.added @ values.reshape(len(values), -1)
+        return np.concatenate([values, extra.reshape(-1, *values.shape[1:])])
 
     @property
     def topology(self) -> list[list[list[int]]]:
@@ -88,7 +105,7 @@ class MeshArrays:
             for dim, (entities, values) in self.tags.items()
         }
         cells = np.searchsorted(used, self.cells)
-        return replace(self, points=self.points[used], cells=cells, tags=tags)
+        return replace(self, points=self.points[used], cells=cells, tags=tags, added=None)
 
 
 def node_count(cell_type: str, degree: int) -> int:
@@ -154,6 +171,7 @@ def gather_mesh(source: Mesh | MeshData, *, everywhere: bool = False) -> MeshArr
             points[first[np.searchsorted(numbers, used)]],
             np.searchsorted(used, cells[np.argsort(positions)]),
             physical_groups={name: (g[0], g[1]) for name, g in data.physical_groups.items()},
+            file_cells=file_cells_of(mesh),
         )
         if _is_submesh(mesh) and mesh.topology.dim < geometry.dim:
             arrays.cells = _reoriented(arrays)
@@ -225,6 +243,8 @@ def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> MeshData:
     # Graph partitioners fail on very few cells.
     spread = n_cells >= 2 * comm.size
     mesh = create_mesh(comm, mine.cells, domain, mine.points, links, spread=spread)
+    if mine.file_cells is not None:
+        keep_file_cells(mesh, mine.file_cells)
     tags = dict.fromkeys(_TAG_NAMES)
     for dim, marked in mine.tags.items():
         name = _TAG_NAMES[mesh.topology.dim - dim]
@@ -238,6 +258,7 @@ def _outline(arrays: MeshArrays | None) -> tuple[MeshArrays, int, int]:
     assert arrays is not None
     tags = {dim: Tags(marked[0][:0], marked[1][:0]) for dim, marked in arrays.tags.items()}
     empty = replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], tags=tags)
+    empty.file_cells = None
     facets = label_entities(arrays.entities(len(arrays.topology) - 2))
     return empty, len(arrays.cells), max(2, int(np.bincount(facets).max()))
 
@@ -292,6 +313,8 @@ def check_mesh(arrays: MeshArrays) -> None:
         raise InputError(f"The mesh repeats {copies} of its cells.")
     if n_nodes > n_vertices and arrays.cell_type in CELL_TYPES:
         _check_shared_nodes(arrays)
+    if (own := arrays.file_cells) is not None:
+        own.check(len(cells), node_count(arrays.cell_type, own.degree) * (own.degree in (1, 2)))
     for dim, (entities, values) in arrays.tags.items():
         if not 0 <= dim <= tdim or values.shape != entities.shape[:1]:
             raise InputError(f"The mesh's tags of dimension {dim} do not fit it.")

@@ -80,9 +80,20 @@ def joined(parts: list[list[Frame]], path: Path) -> Frame:
     if any(frame.values.shape != part[0].values.shape for part in parts for frame in part):
         raise InputError(f"The real and imaginary parts in {path} differ in their shape.")
     arrays = [p[0].values + 1j * p[1].values if len(p) > 1 else p[0].values for p in parts]
-    if len(arrays) == 1:
-        return first._replace(values=arrays[0])
-    return Frame(first.sites, np.hstack([array.reshape(len(array), -1) for array in arrays]))
+    frame = first._replace(values=arrays[0])
+    if len(arrays) > 1:
+        frame = Frame(first.sites, np.hstack([array.reshape(len(array), -1) for array in arrays]))
+    elif first.label is not None and len(parts[0]) > 1:
+        name = first.label.name
+        whole = name[5:] if name.startswith("real_") else name.removesuffix("_real")
+        frame = frame._replace(label=first.label._replace(name=whole))
+    if first.apart is None:
+        return frame
+
+    def apart() -> Frame:
+        return joined([[own.apart() if own.apart else own for own in part] for part in parts], path)
+
+    return frame._replace(apart=apart, jumps=any(own.jumps for part in parts for own in part))
 
 
 def held(sites: Sites, values: np.ndarray, time: float | None = None) -> Step:

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.fields.sites import on_cells, on_nodes
-from rrff_fenicsx.io.fields.steps import Frame, Step, chosen_arrays, joined
-from rrff_fenicsx.io.meshes.mesh_files import without_zero_axes
-from rrff_fenicsx.io.meshes.vtk_files import BOOKKEEPING, VtkGrid, read_grid, vtk_steps
+from rrff_fenicsx.io.fields.grid_frames import GridFrames
+from rrff_fenicsx.io.fields.steps import Frame, Label, Step, chosen_arrays, joined
+from rrff_fenicsx.io.meshes.vtk.dataset import Array, Dataset
+from rrff_fenicsx.io.meshes.vtk_files import BOOKKEEPING, grid_of, read_datasets, vtk_steps
 
 
 def vtk_field_steps(path: Path, key: str | None, role: str) -> list[Step]:
@@ -17,39 +17,49 @@ def vtk_field_steps(path: Path, key: str | None, role: str) -> list[Step]:
     steps = vtk_steps(path)
     if len({step.time for step in steps}) < len(steps):
         # DOLFINx lists a dataset for each Function that is written on its own.
-        names = [set(_arrays(read_grid(step.files), key)) for step in steps]
+        names = [set(_places(read_datasets(step.files), key)) for step in steps]
         wanted = chosen_arrays(sorted(set().union(*names)), path, _name(key), role)
         steps = [step for step, own in zip(steps, names, strict=True) if wanted[0][0] in own]
     return [Step(step.time, partial(_frame, step.files, key, role)) for step in steps]
 
 
 def _frame(files: list[Path], key: str | None, role: str) -> Frame:
-    grid = read_grid(files)
-    mesh, arrays = without_zero_axes(grid.mesh), _arrays(grid, key)
-    if not arrays and key != _name(key):
-        raise InputError(f"{files[0]} has no data on its {str(key).partition('/')[0]}.")
+    path, datasets = files[0], read_datasets(files)
+    places = _places(datasets, key)
+    if not places and key != _name(key):
+        raise InputError(f"{path} has no data on its {str(key).partition('/')[0]}.")
+    chosen = chosen_arrays(places, path, _name(key), role)
+    wanted = [name for names in chosen for name in names]
+    # A field lives on the parts that have it, as the pressure does on the fluid beside a solid.
+    datasets = [own for own in datasets if all(n in _data(own, places[n]) for n in wanted)]
+    if not datasets:
+        raise InputError(f"The arrays chosen from {path} are not on the same parts.")
+    frames = GridFrames(grid_of(datasets, path))
 
     def frame(name: str) -> Frame:
-        cellwise, values = arrays[name]
-        sites = (
-            on_cells(mesh)
-            if cellwise
-            else on_nodes(mesh, grid.point_rows, broken=grid.discontinuous)
-        )
-        return Frame(sites, values, "dolfinx" if grid.from_dolfinx else "corner")
+        arrays = [_data(own, places[name])[name] for own in datasets]
+        if len({array.values.shape[1] for array in arrays}) > 1:
+            raise InputError(f"The parts of {path} differ in the components of {name!r}.")
+        values = np.concatenate([array.values for array in arrays])
+        make = frames.on_cells if places[name] == "cells/" else frames.on_points
+        padding = "dolfinx" if datasets[0].from_dolfinx else "corner"
+        return make(values, padding, Label(name, values.shape[1], arrays[0].components))
 
-    chosen = chosen_arrays(arrays, files[0], _name(key), role)
-    return joined([[frame(name) for name in names] for names in chosen], files[0])
+    return joined([[frame(name) for name in names] for names in chosen], path)
 
 
-def _arrays(grid: VtkGrid, key: str | None) -> dict[str, tuple[bool, np.ndarray]]:
-    """Whether each array is on cells, and its values. OpenFOAM's point data is only a copy."""
-    places = {"points/": (False, grid.point_data), "cells/": (True, grid.cell_data)}
-    asked = [place for place in places if (key or "").startswith(place)]
+def _data(dataset: Dataset, place: str) -> dict[str, Array]:
+    return dataset.cell_data if place == "cells/" else dataset.point_data
+
+
+def _places(datasets: list[Dataset], key: str | None) -> dict[str, str]:
+    """Where each array is. Cell data goes first: OpenFOAM's point data is only a copy of it."""
+    both = ["points/", "cells/"]
     return {
-        name: (cellwise, values)
-        for cellwise, data in map(places.__getitem__, asked or places)
-        for name, values in data.items()
+        name: place
+        for place in [place for place in both if (key or "").startswith(place)] or both
+        for dataset in datasets
+        for name in _data(dataset, place)
         if name == _name(key) or not BOOKKEEPING.fullmatch(name)
     }
 

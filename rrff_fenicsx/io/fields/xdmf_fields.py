@@ -1,5 +1,6 @@
-"""One field of an XDMF file, as DOLFINx, legacy FEniCS and meshio write it, on one process."""
+"""One field of an XDMF file, on one process."""
 
+import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from functools import partial
@@ -8,12 +9,16 @@ from pathlib import Path
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, node_count
-from rrff_fenicsx.io.fields.sites import Element, Sites, on_cells, on_nodes
-from rrff_fenicsx.io.fields.steps import Frame, Step, chosen_arrays, joined
+from rrff_fenicsx.fem.meshes.mesh_arrays import node_count
+from rrff_fenicsx.io.cells.pieces import Grid, Piece
+from rrff_fenicsx.io.fields.grid_frames import GridFrames
+from rrff_fenicsx.io.fields.sites import Element, Sites
+from rrff_fenicsx.io.fields.steps import Frame, Label, Step, chosen_arrays, joined
 from rrff_fenicsx.io.meshes.mesh_files import without_zero_axes
-from rrff_fenicsx.io.meshes.xdmf_reader import Attribute, XdmfReader, mesh_source
+from rrff_fenicsx.io.meshes.xdmf.arrays import setting
+from rrff_fenicsx.io.meshes.xdmf_reader import Block, XdmfReader, centre
 
+TENSOR6 = ("XX", "XY", "XZ", "YY", "YZ", "ZZ")  # VTK's order is another.
 _FAMILIES = {"CG": False, "Q": False, "DG": True, "DQ": True}
 
 
@@ -22,7 +27,8 @@ def xdmf_steps(path: Path, key: str | None, role: str) -> Iterator[list[Step]]:
     """The steps of the field ``key``, each with its own mesh."""
     with closing(XdmfReader(path)) as reader:
         field = _Field(reader, key, role)
-        yield [Step(step.time, partial(field.read, i)) for i, step in enumerate(field.parts[0][0])]
+        times = [blocks[0].grid.time for blocks in field.parts[0][0]]
+        yield [Step(time, partial(field.read, i)) for i, time in enumerate(times)]
 
 
 class _Field:
@@ -34,36 +40,54 @@ class _Field:
         self.parts = [[found[n] for n in names] for names in chosen_arrays(found, path, key, role)]
         if len({len(steps) for part in self.parts for steps in part}) > 1:
             raise InputError(f"The arrays chosen from {path} differ in their steps.")
-        self._latest: dict[object, tuple[MeshArrays, Sites]] = {}
+        self._latest: dict[object, tuple[list[Piece], GridFrames]] = {}
 
     def read(self, i: int) -> Frame:
         return joined([[self._frame(steps[i], i) for steps in p] for p in self.parts], self._path)
 
-    def _frame(self, step: Attribute, i: int) -> Frame:
-        if step.element.get("ItemType") == "FiniteElementFunction":
-            return self._checkpoint(step)
-        cellwise = step.element.get("Center", "Node").lower() == "cell"
-        if (source := (mesh_source(step.mesh_grid), cellwise)) not in self._latest:
-            mesh = without_zero_axes(self._reader.mesh(step.mesh_grid))
-            self._latest = {source: (mesh, on_cells(mesh) if cellwise else on_nodes(mesh))}
-        mesh, sites = self._latest[source]
-        count, values = (
-            len(mesh.cells if cellwise else mesh.points),
-            self._reader.values(step.element),
-        )
-        if not values.size or values.size % count or (values.ndim > 1 and len(values) != count):
+    def _frame(self, blocks: list[Block], i: int) -> Frame:
+        first = blocks[0].attribute
+        if first.get("ItemType") == "FiniteElementFunction":
+            return self._checkpoint(blocks)
+        name, centres = first.get("Name", ""), {centre(block.attribute) for block in blocks}
+        if centres not in ({"node"}, {"cell"}):
+            raise InputError(
+                f"{name!r} in {self._path} is centred on {' and '.join(sorted(centres))}. Only "
+                "values on nodes, or on cells, are read."
+            )
+        if (source := tuple(block.grid.mesh for block in blocks)) not in self._latest:
+            pieces = [self._reader.piece(block.grid) for block in blocks]
+            self._latest = {source: (pieces, GridFrames(Grid(pieces, self._path)))}
+        pieces, frames = self._latest[source]
+        parts = [self._rows(block, piece, i) for block, piece in zip(blocks, pieces, strict=True)]
+        if len({part.shape[1] for part in parts}) > 1:
+            raise InputError(f"The blocks of {self._path} differ in the components of {name!r}.")
+        width = parts[0].shape[1]
+        symmetric = setting(first, "AttributeType") == "tensor6" and width == len(TENSOR6)
+        padding = "dolfinx" if self._reader.is_from_dolfinx(blocks[0]) else "corner"
+        make = frames.on_cells if centres == {"cell"} else frames.on_points
+        return make(np.concatenate(parts), padding, Label(name, width, TENSOR6 * symmetric))
+
+    def _rows(self, block: Block, piece: Piece, i: int) -> np.ndarray:
+        place, values = centre(block.attribute), self._reader.arrays.of(block.attribute)
+        count = piece.n_cells if place == "cell" else len(piece.points)
+        leading = [math.prod(values.shape[: axes + 1]) for axes in range(values.ndim)]
+        if not (values.size and count) or values.size % count or (
+            values.ndim > 1 and count not in leading
+        ):
             raise InputError(
                 f"Step {i} in {self._path} has shape {values.shape}, "
-                f"which does not fit its mesh's {count} {'cells' if cellwise else 'nodes'}."
+                f"which does not fit its mesh's {count} {place}s."
             )
-        # DOLFINx alone keeps the mesh in a grid of its own, with no field in it.
-        padding = "dolfinx" if step.mesh_grid.find("Attribute") is None else "corner"
-        return Frame(sites, values.reshape(count, -1), padding)
+        return values.reshape(count, -1)
 
-    def _checkpoint(self, step: Attribute) -> Frame:
+    def _checkpoint(self, blocks: list[Block]) -> Frame:
         """Legacy FEniCS's ``write_checkpoint``: each cell's DOF numbers, and the DOF vector."""
-        mesh = without_zero_axes(self._reader.mesh(step.mesh_grid))
-        family, order = step.element.get("ElementFamily"), step.element.get("ElementDegree", "")
+        (attribute, grid), *others = blocks
+        mesh = without_zero_axes(Grid([self._reader.piece(grid)], self._path).joined().mesh)
+        if others or mesh.file_cells is not None:
+            raise InputError(f"{self._path} is a checkpoint on several blocks or kinds of cell.")
+        family, order = attribute.get("ElementFamily"), attribute.get("ElementDegree", "")
         # Its simplices have their DOFs in DOLFINx's order, and evenly spaced.
         highest = 0 if mesh.cell_type in ("quadrilateral", "hexahedron") else 3
         if family not in _FAMILIES or not order.isdecimal() or int(order) > highest:
@@ -73,17 +97,18 @@ class _Field:
                 "simplices. Interpolate into one of those, or use XDMFFile.write."
             )
         degree, width = int(order), node_count(mesh.cell_type, int(order))
-        flat, vector = (self._reader.values(step.element, n).ravel() for n in (1, 2))
+        flat, vector = (self._reader.arrays.of(attribute, n).ravel() for n in (0, 1))
         fits = flat.size and flat.size % (len(mesh.cells) * width) == 0
         if not (fits and flat.min() >= 0 and flat.max() < len(vector)):
             raise InputError(f"{self._path} is damaged: a checkpoint's DOFs do not fit its mesh.")
         dofs = flat.astype(np.int64).reshape(len(mesh.cells), -1, width).transpose(0, 2, 1)
         _, first, rows = np.unique(dofs[..., 0], return_index=True, return_inverse=True)
         values = vector[dofs.reshape(-1, dofs.shape[2])[first]]
-        tensor = step.element.get("AttributeType") == "Tensor"
+        tensor = attribute.get("AttributeType") == "Tensor"
         square = {4: (2, 2), 9: (3, 3)} if tensor else {}
         shape = ({1: ()} | square).get(values.shape[1], values.shape[1:])
         variant = "equispaced" if degree > 2 else "gll_warped"
         element = Element(degree, variant, _FAMILIES[family] or degree == 0)
         sites = Sites(mesh, None, element, rows.reshape(len(mesh.cells), width))
-        return Frame(sites, values.reshape(-1, *shape))
+        label = Label(attribute.get("Name", ""), values.shape[1])
+        return Frame(sites, values.reshape(-1, *shape), label=label)

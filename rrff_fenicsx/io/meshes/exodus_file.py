@@ -16,24 +16,31 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.io.files.foreign import damage_reported
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.meshes.cell_blocks import CellBlock, mesh_of_blocks
+from rrff_fenicsx.io.cells.blocks import TETRAHEDRALIZE, CellBlock
+from rrff_fenicsx.io.cells.shapes import low_order
+from rrff_fenicsx.io.cells.meshing import highest, mesh_of_blocks
 from rrff_fenicsx.parallel.memory import require_memory
 
 EXODUS_SUFFIXES = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
-_KINDS = {"TRI": "triangle", "QUA": "quad", "SHE": "quad", "TET": "tetra", "HEX": "hexahedron"}
-_KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "line") | {"SPH": "vertex"}
-_HEX27_TO_VTK = [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20]
+_KINDS = {"TRI": "triangle", "TET": "tetrahedron", "HEX": "hexahedron", "SPH": "point"}
+_KINDS |= {"QUA": "quadrilateral", "SHE": "quadrilateral", "WED": "prism", "PYR": "pyramid"}
+_KINDS |= dict.fromkeys(("BAR", "BEA", "TRU", "EDG"), "interval") | {"CIR": "point"}
+# Exodus lists the upright edges before those of the top.
+_TO_VTK = {
+    "hexahedron": [*range(12), 16, 17, 18, 19, 12, 13, 14, 15, 23, 24, 25, 26, 21, 22, 20],
+    "prism": [*range(9), 12, 13, 14, 9, 10, 11, 15, 16, 17],
+}
 # The vertices of each side, in the order that side sets count them.
 _SIDES = {
-    "interval": ("vertex", [[0], [1]]),
-    "triangle": ("line", [[0, 1], [1, 2], [2, 0]]),
-    "quadrilateral": ("line", [[0, 1], [1, 2], [2, 3], [3, 0]]),
-    "tetrahedron": ("triangle", [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]),
-    "hexahedron": (
-        "quad",
-        [[0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6], [0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]],
-    ),
+    "interval": "0 1",
+    "triangle": "01 12 20",
+    "quadrilateral": "01 12 23 30",
+    "tetrahedron": "013 123 032 021",
+    "pyramid": "014 124 234 304 0321",
+    "prism": "0143 1254 0352 021 345",
+    "hexahedron": "0154 1265 2376 0473 0321 4567",
 }
+_FACETS = {1: "point", 2: "interval", 3: "triangle", 4: "quadrilateral"}
 
 
 def read_exodus(path: Path) -> MeshArrays:
@@ -72,22 +79,27 @@ def _mesh(variables: Mapping[str, Any], path: Path) -> MeshArrays:
         kind = (kind.decode() if isinstance(kind, bytes) else kind).upper()
         shells |= "SHELL" in kind or (kind.startswith("TRI") and points.shape[1] == 3)
         nodes = read(f"connect{i}").astype(np.int64) - 1
-        nodes = nodes[:, _HEX27_TO_VTK] if nodes.shape[1] == 27 else nodes
-        shape = "triangle" if kind == "SHELL3" else _KINDS.get(kind[:3], kind.lower())
+        if kind[:3] not in _KINDS:
+            raise InputError(f"{path} has {kind} elements, which are not read. {TETRAHEDRALIZE}")
+        shape, width = _KINDS[kind[:3]], nodes.shape[1]
+        shape = "triangle" if kind in ("SHELL3", "SHELL6") else shape
+        if shape in _TO_VTK and low_order(shape, width):
+            nodes = nodes[:, _TO_VTK[shape][:width]]
         blocks.append(CellBlock(shape, nodes, np.full(len(nodes), tag)))
         groups[name] = (blocks[-1].dim, tag)
-    cell_type = mesh_of_blocks(points, blocks, path).cell_type
-    facet_kind, sides = _SIDES[cell_type]
+    tdim = highest(blocks, path)[0].dim
     starts, facets = np.cumsum([0] + [len(block.nodes) for block in blocks]), []
     for i, tag, name in _numbered(variables, "ss", "elem_ss"):
         # A shell's first two sides are its faces.
-        cells, side = read(f"elem_ss{i}") - 1, read(f"side_ss{i}") - 1 - 2 * shells
+        cells = read(f"elem_ss{i}") - 1
+        sides = read(f"side_ss{i}") - 1 - 2 * (shells and tdim == 2)
         for block, start in zip(blocks, starts, strict=False):
-            inside = (start <= cells) & (cells < start + len(block.nodes)) & (side >= 0)
-            if block.shape[0] == cell_type and inside.any():
-                nodes = block.nodes[cells[inside, None] - start, np.array(sides)[side[inside]]]
-                facets.append(CellBlock(facet_kind, nodes, np.full(len(nodes), tag)))
-                groups[name] = (block.dim - 1, tag)
+            inside = (start <= cells) & (cells < start + len(block.nodes))
+            for side, vertices in enumerate(_SIDES[block.name].split() if block.dim == tdim else []):
+                if len(own := cells[inside & (sides == side)] - start):
+                    nodes = block.nodes[own[:, None], list(map(int, vertices))]
+                    facets.append(CellBlock(_FACETS[len(vertices)], nodes, np.full(len(own), tag)))
+                    groups[name] = (tdim - 1, tag)
     arrays = mesh_of_blocks(points, blocks + facets, path)
     arrays.physical_groups = {name: group for name, group in groups.items() if name}
     return arrays

@@ -21,6 +21,9 @@ from rrff_fenicsx.fem.meshes.mesh_arrays import (
     label_entities,
     node_count,
 )
+from rrff_fenicsx.io.cells.blocks import CellBlock, stacked
+from rrff_fenicsx.io.cells.meshing import entities_of, mesh_of_blocks, vtk_order
+from rrff_fenicsx.io.cells.shapes import SHAPES, low_order
 from rrff_fenicsx.io.files.text import decode
 from rrff_fenicsx.io.meshes.geo_constants import Constants, checked_constants, without_assignments
 
@@ -36,9 +39,14 @@ class _Block(NamedTuple):
     name: str
     degree: int
     n_vertices: int
+    reference_nodes: np.ndarray
     numbers: np.ndarray
     nodes: np.ndarray
     groups: list[int]
+
+    @property
+    def shape(self) -> str:
+        return self.name.lower().split()[0].replace("line", "interval")
 
 
 def read_msh(path: Path, notes: list[str]) -> MeshArrays:
@@ -148,44 +156,43 @@ def _to_arrays(contents: dict[str, Any], path: Path, notes: list[str]) -> MeshAr
 
 
 def _cells(blocks: list[_Block], points: np.ndarray, path: Path) -> MeshArrays:
-    names = sorted({block.name.lower() for block in blocks})
-    if len(names) > 1:
-        raise InputError(
-            f"{path} is a mixed mesh, of {' and '.join(names)} cells. Mesh it with one cell type."
-        )
-    cell_type = names[0].split()[0].replace("line", "interval")
-    if cell_type not in CELL_TYPES:
-        raise InputError(f"{path} has {cell_type} cells. Mesh it with one of {CELL_TYPES}.")
-    nodes = np.vstack([block.nodes for block in blocks])
-    nodes = nodes[np.argsort(np.concatenate([block.numbers for block in blocks]), kind="stable")]
+    kinds = stacked([CellBlock(b.shape, _in_vtk_order(b, path), None, b.numbers) for b in blocks])
     # Version 2.2 repeats a cell for each physical group that it is in.
-    nodes = nodes[np.sort(np.unique(label_entities(nodes), return_index=True)[1])]
-    dolfinx_type, degree = dolfinx.mesh.CellType[cell_type], blocks[0].degree
-    if degree > 3 or nodes.shape[1] != node_count(cell_type, degree):
-        raise InputError(
-            f"{path} has {names[0]} cells, which DOLFINx cannot read. Mesh it at order 3 or less, "
-            "with Mesh.SecondOrderIncomplete = 0."
-        )
-    cells = nodes[:, dolfinx.io.gmsh.cell_perm_array(dolfinx_type, nodes.shape[1])]
-    return MeshArrays(cell_type, degree, "equispaced" if degree > 2 else "unset", points, cells)
+    once = [k.only(np.sort(np.unique(label_entities(k.nodes), return_index=True)[1])) for k in kinds]
+    arrays = mesh_of_blocks(points, once, path)
+    arrays.variant = "equispaced" if arrays.degree > 2 else "unset"
+    return arrays
+
+
+def _in_vtk_order(block: _Block, path: Path) -> np.ndarray:
+    name, width = block.shape, block.nodes.shape[1]
+    if name in SHAPES and block.degree <= 2 and low_order(name, width):
+        places = block.reference_nodes.reshape(width, -1)
+        wanted = np.array([places[list(node)].mean(axis=0) for node in SHAPES[name].nodes[:width]])
+        return block.nodes[:, np.abs(wanted[:, None] - places).sum(axis=2).argmin(axis=1)]
+    if name in CELL_TYPES and block.degree == 3 and width == node_count(name, 3):
+        order = np.array(dolfinx.io.gmsh.cell_perm_array(dolfinx.mesh.CellType[name], width))
+        return block.nodes[:, order[vtk_order(name, width)]]
+    raise InputError(
+        f"{path} has {block.name.lower()} cells, which are not read. Mesh it at order 2 or less, "
+        "or at order 3 with Mesh.SecondOrderIncomplete = 0 and no prisms or pyramids."
+    )
 
 
 def _add_tags(
     arrays: MeshArrays, dim: int, blocks: list[_Block], path: Path, notes: list[str]
 ) -> None:
-    n_vertices = len(arrays.topology[dim][0])
     members: dict[int, list[np.ndarray]] = {}
     # Untagged points are construction aids, such as the centres of arcs.
     blocks = [block for block in blocks if dim > 0 or block.groups]
-    fitting = [block for block in blocks if block.n_vertices == n_vertices]
     loose = sum(len(block.nodes) for block in blocks)
-    if fitting:
-        vertices = [block.nodes[:, :n_vertices] for block in fitting]
-        attached = arrays.has_entities(dim, np.vstack(vertices))
-        loose -= int(attached.sum())
-        masks = np.split(attached, np.cumsum([len(rows) for rows in vertices])[:-1])
-        for block, rows, mask in zip(fitting, vertices, masks, strict=True):
-            for group in block.groups:
+    if blocks:
+        pieces = [entities_of(CellBlock(block.shape, block.nodes), arrays) for block in blocks]
+        attached = arrays.has_entities(dim, np.vstack([own.vertices for own in pieces]))
+        masks = np.split(attached, np.cumsum([len(own.vertices) for own in pieces])[:-1])
+        for block, (rows, parents), mask in zip(blocks, pieces, masks, strict=True):
+            loose -= len(np.unique(parents[mask]))
+            for group in block.groups if len(rows) else ():
                 members.setdefault(abs(group), []).append(rows[mask])
     if loose:
         notes.append(

@@ -53,9 +53,9 @@ def _contents() -> dict[str, Any]:
             unmeshed.append(dim)
         groups = [int(tag) for tag in model.getPhysicalGroupsForEntity(dim, entity)]
         for kind, elements, rows in zip(kinds, element_numbers, nodes, strict=True):
-            name, _, degree, width, _, n_vertices = model.mesh.getElementProperties(kind)
+            name, _, degree, width, places, n_vertices = model.mesh.getElementProperties(kind)
             rows = rows.reshape(-1, width).astype("int64")
-            blocks.append((dim, name, degree, n_vertices, elements, rows, groups))
+            blocks.append((dim, name, degree, n_vertices, places, elements, rows, groups))
     names = {model.getPhysicalName(*group): group for group in model.getPhysicalGroups()}
     return {
         "numbers": numbers.astype("int64"),

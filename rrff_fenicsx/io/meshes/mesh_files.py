@@ -22,7 +22,7 @@ from rrff_fenicsx.io.meshes.exodus_file import EXODUS_SUFFIXES, read_exodus
 from rrff_fenicsx.io.meshes.fenics_xml import read_fenics_xml
 from rrff_fenicsx.io.meshes.geo_constants import Constants
 from rrff_fenicsx.io.meshes.gmsh_files import mesh_geo, read_msh
-from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES, read_grid, vtk_steps
+from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES, read_vtk_mesh
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES, XdmfReader
 from rrff_fenicsx.parallel.collective import shared_errors
 
@@ -30,7 +30,7 @@ _READERS: dict[str, Callable[[Path], MeshArrays]] = {
     ".inp": read_abaqus,
     **dict.fromkeys((".xml", ".gz"), read_fenics_xml),
     **dict.fromkeys(EXODUS_SUFFIXES, read_exodus),
-    **dict.fromkeys(VTK_SUFFIXES, lambda path: read_grid(vtk_steps(path)[0].files).mesh),
+    **dict.fromkeys(VTK_SUFFIXES, read_vtk_mesh),
 }
 
 
@@ -44,8 +44,9 @@ def read_mesh(
     """Read a mesh with its tags and physical groups. Collective.
 
     Every cell is kept, whether or not it is in a physical group. Trailing coordinates that are
-    zero throughout are dropped, so a mesh in the plane z = 0 has geometric dimension 2. A warning
-    names anything in the file that the result cannot hold, such as overlapping groups.
+    zero throughout are dropped, so a mesh in the plane z = 0 has geometric dimension 2. Serendipity
+    cells are completed to Lagrange ones, and cells of several shapes are split into simplices. A
+    warning names anything in the file that the result cannot hold, such as overlapping groups.
 
     Args:
         path: A gmsh mesh (version 2.2 or 4.1, ASCII or binary), XDMF, VTK, Abaqus, Exodus or legacy
@@ -57,7 +58,7 @@ def read_mesh(
             defines with ``DefineConstant``, ``DefineNumber`` or a plain ``radius = 0.2;``.
 
     Raises:
-        InputError: The file is missing, damaged or foreign, or mixes cell types.
+        InputError: The file is missing, damaged or foreign.
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     notes: list[str] = []

@@ -9,10 +9,13 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
+from rrff_fenicsx.fem.meshes.file_cells import FileCells
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, gather_mesh
 from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.io.storage.container import Writer, damage_reported, read_array, write_array
 from rrff_fenicsx.parallel.collective import shared_errors
+
+_FILE_ARRAYS = ("nodes", "parents", "types", "connectivity", "ends")
 
 
 def write_mesh(writer: Writer, name: str, placement: Placement) -> None:
@@ -29,6 +32,11 @@ def write_mesh(writer: Writer, name: str, placement: Placement) -> None:
         write_array(group, "cells", arrays.cells)
         if moved is not None and np.isfinite(moved.points).all():
             write_array(group, "moved_points", moved.points)
+        if (own := arrays.file_cells) is not None:
+            record = group.create_group("file_cells")
+            record.attrs.update(n_nodes=own.n_nodes, degree=own.degree)
+            for key in _FILE_ARRAYS:
+                write_array(record, key, getattr(own, key))
 
     writer.run(write)
 
@@ -40,7 +48,13 @@ def read_mesh(group: h5py.Group) -> MeshArrays:
         variant=str(group.attrs["variant"]),
         points=read_array(group["points"]),
         cells=read_array(group["cells"]),
+        file_cells=_read_file_cells(group["file_cells"]) if "file_cells" in group else None,
     )
+
+
+def _read_file_cells(group: h5py.Group) -> FileCells:
+    arrays = {key: read_array(group[key]) for key in _FILE_ARRAYS}
+    return FileCells(n_nodes=int(group.attrs["n_nodes"]), degree=int(group.attrs["degree"]), **arrays)
 
 
 def placement_before_move(group: h5py.Group, mesh: Mesh) -> Placement | None:

@@ -1,0 +1,1 @@
+"""The two encodings of VTK datasets: XML, and the legacy format."""

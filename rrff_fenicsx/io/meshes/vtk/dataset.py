@@ -1,0 +1,47 @@
+"""What both encodings of a VTK file give for each piece."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from rrff_fenicsx.io.cells.blocks import CellBlock, blocks_of_list
+
+# The lists of polygonal data in the order of their cell data, with VTK's type of their cells.
+POLY_LISTS = {"Verts": 2, "Lines": 4, "Polys": 7, "Strips": 6}
+
+
+class Array(NamedTuple):
+    """Values with a row for each point or cell, and the names of their columns if they have any."""
+
+    values: np.ndarray
+    components: tuple[str, ...] = ()
+
+
+@dataclass(eq=False)
+class Dataset:
+    """One piece. Its blocks number its cells as its cell data does."""
+
+    points: np.ndarray
+    blocks: list[CellBlock]
+    n_cells: int
+    point_data: dict[str, Array] = field(default_factory=dict)
+    cell_data: dict[str, Array] = field(default_factory=dict)
+    from_dolfinx: bool = False
+
+
+def polygonal_cells(
+    lists: Mapping[str, tuple[np.ndarray, np.ndarray]], path: Path
+) -> tuple[list[CellBlock], int]:
+    """The blocks and the number of cells, from the connectivity and ends of ``POLY_LISTS``."""
+    blocks, count = [], 0
+    for name, code in POLY_LISTS.items():
+        if name in lists:
+            connectivity, ends = lists[name]
+            for block in blocks_of_list(np.full(len(ends), code), connectivity, ends, path):
+                assert block.numbers is not None
+                blocks.append(block._replace(numbers=block.numbers + count))
+            count += len(ends)
+    return blocks, count
