@@ -1,11 +1,16 @@
 """Programs whose conditions and terms are unusual, or change on the way."""
 
+from functools import partial
+
 import numpy as np
 from dolfinx import fem
 from petsc4py import PETSc
 
 from twins.common import MULTIGRID, Plot, dofs_at, linear, medium, nonlinear, plate, reader
 from twins.promises import each_answer, norms, same, twin, whole_run
+
+# A direct solve of a well-conditioned problem is right to rounding.
+each_direct_answer = partial(each_answer, accuracy=1e-10)
 
 
 def floats(temperature, converged):
@@ -51,7 +56,7 @@ def ignores_the_cooling(temperature):
     assert not np.allclose(temperature[1], temperature[0], rtol=0.01)
 
 
-@twin(ignores_the_cooling, temperature=each_answer)
+@twin(ignores_the_cooling, temperature=each_direct_answer)
 def term_on_a_missing_tag(solver_for):
     """DOLFINx leaves the term out, so its Constant varies to no effect."""
     p, rng = plate(14, cooled_side=False), np.random.default_rng(5)
@@ -96,7 +101,7 @@ def follows_the_wall(temperature):
     assert np.allclose(temperature[:, 0], wall_temperature(np.arange(len(temperature))))
 
 
-@twin(follows_the_wall, temperature=each_answer)
+@twin(follows_the_wall, temperature=each_direct_answer)
 def new_conditions_at_each_step(solver_for):
     """Their DOFs stay. Their values are by turns a number, a Constant and a Function."""
     p = plate(14)

@@ -24,10 +24,10 @@ def require_below(errors, limit):
     assert errors[worst] <= limit, f"entry {worst} is off by {errors[worst]:.2g}, over {limit:.2g}"
 
 
-def each_answer(fast, plain, tolerance):
+def each_answer(fast, plain, tolerance, accuracy=SOLVER_ACCURACY):
     """For answers that depend on their own inputs alone."""
     errors = norms(fast - plain) / norms(plain)
-    require_below(errors, SOLVER_ACCURACY if tolerance is None else WORST_MISS * tolerance)
+    require_below(errors, accuracy if tolerance is None else WORST_MISS * tolerance)
     if tolerance is not None:
         share = np.mean(errors <= tolerance)
         assert share >= SHARE_THAT_MEETS_THE_TOLERANCE, f"{share:.0%} meet the tolerance"

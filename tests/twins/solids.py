@@ -1,5 +1,7 @@
 """Programs whose stiffness jumps: contact, plasticity and fracture."""
 
+from functools import partial
+
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
@@ -50,7 +52,9 @@ def opens_and_closes(along, across, converged):
     assert np.count_nonzero(np.diff(contact)) >= 8
 
 
-CONTACT = {"along": each_answer, "across": each_answer, "converged": same}
+# The loads are so small that a residual of snes_atol leaves an error of up to 1e-5.
+each_shape = partial(each_answer, accuracy=1e-4)
+CONTACT = {"along": each_shape, "across": each_shape, "converged": same}
 
 
 @twin(opens_and_closes, **CONTACT)

@@ -143,7 +143,7 @@ TRUE_CONDUCTIVITY = np.array([0.6, 2.5, 1.4, 0.8])
 
 def fit_conductivities(solver_for, options):
     """SciPy takes differences over steps of 1e-8, which is the accuracy of one iterative solve."""
-    p = plate(12)
+    p = plate(30)
     p.cooling.value = 2
     wall = fem.dirichletbc(0.0, dofs_at(p.V, 0, 0), p.V)
     solve, read = solver_for(linear(p.a, p.L, p.u, [wall], options)), reader(p.V)
