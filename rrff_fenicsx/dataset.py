@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -18,6 +19,9 @@ from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.dataset_file import read_dataset, write_dataset
 from rrff_fenicsx.io.storage.pickling import as_file, file_bytes
 from rrff_fenicsx.regression.arrays.checks import require_number
+
+# Of the samples. A fit to fewer than the rest says little of a fit to all, and would mistune it.
+_LARGEST_GROUP = 0.8
 
 
 class Dataset:
@@ -53,7 +57,7 @@ class Dataset:
         times = check_sides(input_space, output_space, times, varying_mesh)
         comm = side_comm(input_space, output_space, default=comm)
         samplers = samplers_for(input_space, output_space, comm, times, varying_mesh)
-        self._hold(*collect(samplers, inputs, outputs), {}, None)
+        self._hold(*collect(samplers, inputs, outputs), {}, None, None)
         if times is not None and len(self):
             require_history(self._inputs.layout, self._outputs.layout)
 
@@ -74,7 +78,7 @@ class Dataset:
         U, V = stored.layouts
         failed = None if stored.failed_inputs is None else SampleSet(U, stored.failed_inputs)
         sides = SampleSet(U, stored.inputs), SampleSet(V, stored.outputs)
-        return cls.from_sides(*sides, stored.metadata, failed)
+        return cls.from_sides(*sides, stored.metadata, failed, stored.groups)
 
     @classmethod
     def from_sides(
@@ -83,17 +87,24 @@ class Dataset:
         outputs: SampleSet,
         metadata: dict[str, Any],
         failed_inputs: SampleSet | None = None,
+        groups: np.ndarray | None = None,
     ) -> Dataset:
         """Internal: a dataset of vectors that are already read."""
         dataset = cls.__new__(cls)
-        dataset._hold(inputs, outputs, metadata, failed_inputs)
+        dataset._hold(inputs, outputs, metadata, failed_inputs, groups)
         return dataset
 
     def _hold(
-        self, inputs: SampleSet, outputs: SampleSet, metadata: dict, failed: SampleSet | None
+        self,
+        inputs: SampleSet,
+        outputs: SampleSet,
+        metadata: dict,
+        failed: SampleSet | None,
+        groups: np.ndarray | None,
     ) -> None:
         self._inputs, self._outputs, self.metadata = inputs, outputs, dict(metadata)
         self._failed = failed or SampleSet(inputs.layout, np.empty((0, inputs.layout.local_size)))
+        self._groups = groups
 
     @property
     def input_space(self) -> Any:
@@ -119,6 +130,25 @@ class Dataset:
         return without_shape(self._failed)
 
     @property
+    def groups(self) -> np.ndarray | None:
+        """The run that each sample is a step of, if it was recorded so. ``fit`` uses them."""
+        return self._groups
+
+    def groups_to_hold_out(self) -> np.ndarray | None:
+        """Internal: the groups, unless holding one out would leave too little to fit to."""
+        if self._groups is None or not len(self):
+            return None
+        longest = np.unique(self._groups, return_counts=True)[1].max()
+        if longest <= _LARGEST_GROUP * len(self):
+            return self._groups
+        warnings.warn(
+            f"{longest} of the {len(self)} samples are steps of one run, so the held-out error and "
+            "the bounds are too small for a new run. Record several runs.",
+            stacklevel=3,
+        )
+        return None
+
+    @property
     def times(self) -> np.ndarray | None:
         """Those of the histories, if there are any."""
         return self._inputs.times if self._outputs.times is None else self._outputs.times
@@ -133,7 +163,8 @@ class Dataset:
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice) or np.ndim(index):
-            return self._with(self._inputs[index], self._outputs[index])
+            groups = None if self._groups is None else self._groups[index]
+            return self._with(self._inputs[index], self._outputs[index], groups)
         return self.inputs[index], self.outputs[index]
 
     def __iter__(self) -> Iterator[tuple[Any, Any]]:
@@ -146,7 +177,7 @@ class Dataset:
         """Write an HDF5 file, atomically, that does not depend on the number of ranks."""
         layouts = self._inputs.layout, self._outputs.layout
         rows = self._inputs.rows, self._outputs.rows
-        write_dataset(path, layouts, rows, self.metadata, self._failed.rows)
+        write_dataset(path, layouts, rows, self.metadata, self._failed.rows, self._groups)
 
     def with_noise(self, level: float, seed: int = 0, *, outputs: bool = True) -> Dataset:
         """A copy with the noise of ``add_noise``; on the inputs alone if not ``outputs``."""
@@ -156,15 +187,15 @@ class Dataset:
             return self[:]
         # The third number keeps this noise apart from the samples that generate draws.
         noisy = self._outputs.with_noise(level, (seed, 1, 1)) if outputs else self._outputs
-        return self._with(self._inputs.with_noise(level, (seed, 0, 1)), noisy)
+        return self._with(self._inputs.with_noise(level, (seed, 0, 1)), noisy, self._groups)
 
     def __copy__(self) -> Dataset:
-        return self._with(self._inputs, self._outputs)
+        return self._with(self._inputs, self._outputs, self._groups)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Dataset:
         """The samples never change, so the copy shares them, and the spaces."""
         metadata = copy.deepcopy(self.metadata, memo)
-        return self.from_sides(self._inputs, self._outputs, metadata, self._failed)
+        return self.from_sides(self._inputs, self._outputs, metadata, self._failed, self._groups)
 
     def __getstate__(self) -> dict[str, Any]:
         content = file_bytes(self.save, self._outputs.layout.comm, "Dataset")
@@ -177,10 +208,10 @@ class Dataset:
                 SampleSet(side.layout, side.block(slice(None)))
                 for side in (stored._inputs, stored._outputs, stored._failed)
             )
-        self._hold(inputs, outputs, state["metadata"], failed)
+        self._hold(inputs, outputs, state["metadata"], failed, stored.groups)
 
     def _shown(self, side: SampleSet) -> SampleSet:
         return OnOwnMeshes(side, self._inputs) if self.varying_mesh else side
 
-    def _with(self, inputs: SampleSet, outputs: SampleSet) -> Dataset:
-        return self.from_sides(inputs, outputs, self.metadata, self._failed)
+    def _with(self, inputs: SampleSet, outputs: SampleSet, groups: np.ndarray | None) -> Dataset:
+        return self.from_sides(inputs, outputs, self.metadata, self._failed, groups)

@@ -137,9 +137,11 @@ class Surrogate:
         """Fit to paired inputs and outputs, or to a ``Dataset``.
 
         Samples that have the same label in ``groups``, such as the steps of one run, are held out
-        together. The error figures then hold for a new group.
+        together. The error figures then hold for a new group. A recorded ``Dataset`` has its own.
         """
         U, V = self._training_sides(inputs, outputs)
+        if groups is None and isinstance(inputs, Dataset):
+            groups = inputs.groups_to_hold_out()
         if self._comm.rank == 0:
             hint_at_idle_cores(self._cores)
         with blas_threads(self._cores), showing_steps("Fitting", self._comm):

@@ -34,6 +34,7 @@ ORDER = """
     dataset_reader generation surrogate sweep
     solvers
     demos reproduction
+    running
     cli
     __main__
 """

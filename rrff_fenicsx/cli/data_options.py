@@ -38,6 +38,7 @@ from rrff_fenicsx.io.storage.container import kind_of
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
 from rrff_fenicsx.io.tables.table_file import TextOptions
 from rrff_fenicsx.parallel.collective import on_root
+from rrff_fenicsx.running.solve_logs import finish_interrupted_recording
 from rrff_fenicsx.surrogate import Surrogate
 
 
@@ -142,6 +143,8 @@ class Data:
         ]
         if output is not None:
             require_apart(output, [_named(value)[1] for value in named] + others)
+        if self.files:
+            on_root(MPI.COMM_WORLD, lambda: finish_interrupted_recording(self.files[0]))
         if (self.files or "outputs" not in self.sides) and named and _is_dataset(named[0]):
             return self._dataset(named)
         options, sides = self.options, dict(self.sides)

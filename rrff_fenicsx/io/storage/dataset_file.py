@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,8 +15,23 @@ import numpy as np
 
 from rrff_fenicsx.fem.spaces.layout import Layout
 from rrff_fenicsx.io.files.hdf5 import hdf5_file
-from rrff_fenicsx.io.storage.container import PathLike, Writer, damage_reported, read_rows, reading
-from rrff_fenicsx.io.storage.space_records import SIDES, Attached, attach, read_spaces, write_spaces
+from rrff_fenicsx.io.storage.container import (
+    PathLike,
+    Writer,
+    damage_reported,
+    read_array,
+    read_rows,
+    reading,
+    write_array,
+)
+from rrff_fenicsx.io.storage.space_records import (
+    SIDES,
+    Attached,
+    attach,
+    copy_spaces,
+    read_spaces,
+    write_spaces,
+)
 from rrff_fenicsx.io.storage.state import to_json
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
@@ -57,6 +73,7 @@ class StoredDataset(NamedTuple):
     outputs: StoredRows
     failed_inputs: StoredRows | None
     metadata: dict[str, Any]
+    groups: np.ndarray | None
 
 
 def write_dataset(
@@ -65,10 +82,12 @@ def write_dataset(
     snapshots: tuple[Snapshots, Snapshots],
     metadata: dict[str, Any],
     failed: Snapshots | None = None,
+    groups: np.ndarray | None = None,
 ) -> None:
     """Collective."""
     with Writer(path, "dataset", layouts[1].comm) as writer:
         write_header(writer, layouts, metadata, failed)
+        writer.run(lambda file: write_groups(file, groups))
         for side, rows, layout in zip(SIDES, snapshots, layouts, strict=True):
             writer.write_rows(f"{side}s", rows, layout)
 
@@ -86,6 +105,19 @@ def write_header(
     writer.run(lambda file: file.attrs.create("metadata", to_json(metadata)))
 
 
+def copy_header(
+    source: h5py.File, target: h5py.File, names: Sequence[list[str]], metadata: dict[str, Any]
+) -> None:
+    """As ``write_header``, for the named parts of each side of another file. Not collective."""
+    copy_spaces(source, target, names)
+    target.attrs.create("metadata", to_json(metadata))
+
+
+def write_groups(file: h5py.File, groups: np.ndarray | None) -> None:
+    if groups is not None:
+        write_array(file, "groups", groups)
+
+
 def read_dataset(path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None) -> StoredDataset:
     """Collective."""
     inputs, outputs = read_spaces(path, "dataset", spaces, comm)
@@ -93,6 +125,9 @@ def read_dataset(path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None)
         file = hdf5_file(Path(path), "r")
         if len(file["inputs"]) != len(file["outputs"]):
             raise ValueError("its inputs and outputs differ in number")
+        groups = read_array(file["groups"]) if "groups" in file else None
+        if groups is not None and groups.shape != (len(file["inputs"]),):
+            raise ValueError("its groups and samples differ in number")
         return StoredDataset(
             (inputs.layout, outputs.layout),
             _stored_rows(file["inputs"], "input", inputs),
@@ -101,6 +136,7 @@ def read_dataset(path: PathLike, spaces: tuple[Any, Any], comm: MPI.Comm | None)
             if "failed_inputs" in file
             else None,
             dict(json.loads(checked.attrs["metadata"])),
+            groups,
         )
 
 

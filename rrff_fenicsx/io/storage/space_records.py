@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Sequence
 from itertools import zip_longest
 from typing import Any, NamedTuple
 
@@ -68,6 +69,17 @@ def write_spaces(writer: Writer, layouts: tuple[Layout, Layout]) -> None:
             _write_part(writer, group, step_of(part), meshes)
             if isinstance(part, History):
                 write_history(writer, group, part)
+
+
+def copy_spaces(source: h5py.File, target: h5py.File, names: Sequence[list[str]]) -> None:
+    """The meshes, and the named parts of each side, of a file whose sides are plain dicts."""
+    source.copy("meshes", target)
+    for side, kept in zip(SIDES, names, strict=True):
+        whole, structure = read_structure(source, side), Structure("dict", tuple(kept))
+        record = {"parts": structure.names, "kind": structure.kind}
+        target.create_group(f"{side}_space").attrs["record"] = json.dumps(record)
+        for name, group in zip(kept, _groups(side, structure), strict=True):
+            source.copy(_groups(side, whole)[whole.names.index(name)], target, group)
 
 
 def read_spaces(

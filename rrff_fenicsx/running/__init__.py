@@ -1,0 +1,1 @@
+"""``rrff run``: a program that is accelerated and recorded without an edit."""
