@@ -22,6 +22,7 @@ ORDER = """
     fem.solving fem.model
     fem.reduced
     io.files
+    io.cells
     io.meshes io.tables io.arrays io.storage
     io.fields
     io.sources

@@ -72,8 +72,10 @@ class _Field:
         place, values = centre(block.attribute), self._reader.arrays.of(block.attribute)
         count = piece.n_cells if place == "cell" else len(piece.points)
         leading = [math.prod(values.shape[: axes + 1]) for axes in range(values.ndim)]
-        if not (values.size and count) or values.size % count or (
-            values.ndim > 1 and count not in leading
+        if (
+            not (values.size and count)
+            or values.size % count
+            or (values.ndim > 1 and count not in leading)
         ):
             raise InputError(
                 f"Step {i} in {self._path} has shape {values.shape}, "

@@ -44,7 +44,10 @@ _UNREAD = {
         "Convert it: pandas.read_json({path!r}).to_csv('out.csv', index=False)",
     ),
     ".zarr": ("a Zarr store", "Convert it: xarray.open_zarr({path!r}).to_netcdf('out.h5')"),
-    ".vtkhdf .htg .vthb .vtpc": ("a VTK dataset in a form that is not read", f"Convert it: {_PYVISTA}"),
+    ".vtkhdf .htg .vthb .vtpc": (
+        "a VTK dataset in a form that is not read",
+        f"Convert it: {_PYVISTA}",
+    ),
     ".bp": ("ADIOS2 (VTX) output", f"Write it with VTKFile or XDMFFile instead. Or: {_PARAVIEW}"),
     ".foam": ("an OpenFOAM case", "Run foamToVTK, and read the internal.vtu files"),
     ".cgns .case .encas .plt .cas": ("a CFD solver's own format", _PARAVIEW),

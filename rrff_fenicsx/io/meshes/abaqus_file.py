@@ -28,7 +28,16 @@ _FAMILIES = {
 # These are named by their order instead: 2 is quadratic, and 1 and 3 have two nodes.
 _BEAMS = re.compile(r"(?:B[23]|PIPE[23]|D?SAX|MG?AX|SFMG?AX)([123])|RAX2")
 _WITHOUT_EXTENT = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN[23]D|DCOUP|GAP|JOINTC")
-_GENERATORS = ("NGEN", "NFILL", "NCOPY", "NMAP", "ELGEN", "ELCOPY", "IMPORT", "PARAMETERSHAPEVARIATION")
+_GENERATORS = (
+    "NGEN",
+    "NFILL",
+    "NCOPY",
+    "NMAP",
+    "ELGEN",
+    "ELCOPY",
+    "IMPORT",
+    "PARAMETERSHAPEVARIATION",
+)
 
 Members = list[range | list[int]]
 
@@ -66,7 +75,11 @@ class _Model:
 
     def __init__(self, path: Path) -> None:
         self._path, self._scope = path, _Scope()
-        self._top, self._parts, self._instances = self._scope, dict[str, _Scope](), dict[str, _Scope]()
+        self._top, self._parts, self._instances = (
+            self._scope,
+            dict[str, _Scope](),
+            dict[str, _Scope](),
+        )
         self._placement: list[list[str]] = []
         self._spellings: dict[str, str] = {}
         # The assembly's sets, which take elements of instances.

@@ -14,11 +14,11 @@ from scipy.io import netcdf_file
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
+from rrff_fenicsx.io.cells.blocks import TETRAHEDRALIZE, CellBlock
+from rrff_fenicsx.io.cells.meshing import highest, mesh_of_blocks
+from rrff_fenicsx.io.cells.shapes import low_order
 from rrff_fenicsx.io.files.foreign import damage_reported
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.cells.blocks import TETRAHEDRALIZE, CellBlock
-from rrff_fenicsx.io.cells.shapes import low_order
-from rrff_fenicsx.io.cells.meshing import highest, mesh_of_blocks
 from rrff_fenicsx.parallel.memory import require_memory
 
 EXODUS_SUFFIXES = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
@@ -95,7 +95,9 @@ def _mesh(variables: Mapping[str, Any], path: Path) -> MeshArrays:
         sides = read(f"side_ss{i}") - 1 - 2 * (shells and tdim == 2)
         for block, start in zip(blocks, starts, strict=False):
             inside = (start <= cells) & (cells < start + len(block.nodes))
-            for side, vertices in enumerate(_SIDES[block.name].split() if block.dim == tdim else []):
+            for side, vertices in enumerate(
+                _SIDES[block.name].split() if block.dim == tdim else []
+            ):
                 if len(own := cells[inside & (sides == side)] - start):
                     nodes = block.nodes[own[:, None], list(map(int, vertices))]
                     facets.append(CellBlock(_FACETS[len(vertices)], nodes, np.full(len(own), tag)))

@@ -11,8 +11,8 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES, MeshArrays, Tags, label_entities
-from rrff_fenicsx.io.files.foreign import damage_reported, parse_xml, whole_file
 from rrff_fenicsx.io.cells.meshing import require_known_points
+from rrff_fenicsx.io.files.foreign import damage_reported, parse_xml, whole_file
 from rrff_fenicsx.parallel.memory import require_memory
 
 _TREE_BYTES = 16  # For each byte of XML.

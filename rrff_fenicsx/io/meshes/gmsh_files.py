@@ -158,7 +158,9 @@ def _to_arrays(contents: dict[str, Any], path: Path, notes: list[str]) -> MeshAr
 def _cells(blocks: list[_Block], points: np.ndarray, path: Path) -> MeshArrays:
     kinds = stacked([CellBlock(b.shape, _in_vtk_order(b, path), None, b.numbers) for b in blocks])
     # Version 2.2 repeats a cell for each physical group that it is in.
-    once = [k.only(np.sort(np.unique(label_entities(k.nodes), return_index=True)[1])) for k in kinds]
+    once = [
+        k.only(np.sort(np.unique(label_entities(k.nodes), return_index=True)[1])) for k in kinds
+    ]
     arrays = mesh_of_blocks(points, once, path)
     arrays.variant = "equispaced" if arrays.degree > 2 else "unset"
     return arrays

@@ -145,7 +145,9 @@ class XdmfReader:
         if identity(grid.geometry) == identity(self._first.geometry) and self._only_marks(grid):
             return True
         own = self.piece(grid)
-        cells, theirs = ([block.nodes.tobytes() for block in stacked(p.blocks)] for p in (own, first))
+        cells, theirs = (
+            [block.nodes.tobytes() for block in stacked(p.blocks)] for p in (own, first)
+        )
         same_cells = _dimension(grid) < self._tdim or cells == theirs
         return same_cells and np.array_equal(own.points, first.points)
 

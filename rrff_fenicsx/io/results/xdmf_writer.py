@@ -25,9 +25,11 @@ from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES
 from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
+from rrff_fenicsx.io.cells.shapes import VTK_TYPES
 from rrff_fenicsx.io.files.hdf5 import hdf5_file, open_hdf5
 from rrff_fenicsx.io.files.paths import staging_folder, writing
-from rrff_fenicsx.io.meshes.xdmf_reader import TOPOLOGY_TYPES, XDMF_SUFFIXES
+from rrff_fenicsx.io.meshes.xdmf.cells import XDMF_TYPES
+from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 _MARK = "xdmf_data"
@@ -282,7 +284,7 @@ class _Grid:
         width = nodes.cells.shape[1]
         topology = ET.Element(
             "Topology",
-            TopologyType=TOPOLOGY_TYPES[cell_type.name, self._degree],
+            TopologyType=XDMF_TYPES[4 if width == 2 else VTK_TYPES[cell_type.name][width]][0],
             NumberOfElements=str(len(nodes.cells)),
             NodesPerElement=str(width),
         )

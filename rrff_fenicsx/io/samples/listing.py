@@ -11,7 +11,7 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.fields.settling import settled
-from rrff_fenicsx.io.fields.sites import Sites, site_choices
+from rrff_fenicsx.io.fields.sites import Sites, at_points, site_choices
 from rrff_fenicsx.io.fields.steps import Frame, Step, held
 from rrff_fenicsx.io.fields.vtk_fields import vtk_field_steps
 from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
@@ -220,7 +220,7 @@ class Listing:
     def _sites(self, fields: Fields, values: np.ndarray, source: str) -> Sites:
         if fields.points is not None:
             sites, points = (
-                Sites(self._mesh if self._choices else None, fields.points),
+                at_points(self._mesh if self._choices else None, fields.points),
                 fields.points,
             )
         else:

@@ -11,7 +11,8 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.io.arrays.array_files import Index, open_arrays
 from rrff_fenicsx.io.arrays.point_arrays import is_points_key
-from rrff_fenicsx.io.meshes.cell_blocks import CellBlock, mesh_of_blocks
+from rrff_fenicsx.io.cells.blocks import CellBlock
+from rrff_fenicsx.io.cells.meshing import mesh_of_blocks
 from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays, without_zero_axes
 from rrff_fenicsx.io.sources.file_lists import list_files
 from rrff_fenicsx.io.sources.sources import ReadOptions, Source, split_index, split_source
@@ -43,7 +44,8 @@ def moved_meshes(
     elif cells := [k for k in file.shapes if _CELLS_KEY.fullmatch(k.lower())]:
         nodes = file.read(cells[0]).astype(np.int64)
         flat = points.shape[2] < 3 or not points[..., 2].any()
-        kinds = {2: "line", 3: "triangle", 4: "quad" if flat else "tetra", 8: "hexahedron"}
+        kinds = {2: "interval", 3: "triangle", 4: "tetrahedron", 8: "hexahedron"}
+        kinds |= {4: "quadrilateral"} if flat else {}
         if nodes.ndim != 2 or nodes.shape[1] not in kinds:
             raise InputError(
                 f"The cells in {path} have shape {nodes.shape}. Give them with --mesh."
@@ -54,9 +56,9 @@ def moved_meshes(
         )
     else:
         raise InputError(f"{path} has points for each sample, but no cells. Give them with --mesh.")
-    if len(first.points) != points.shape[1]:
+    if first.n_file_points != points.shape[1]:
         raise InputError(
-            f"{path} has {points.shape[1]} points a sample, and {mesh} has {len(first.points)}."
+            f"{path} has {points.shape[1]} points a sample, and {mesh} has {first.n_file_points}."
         )
     return [partial(_moved, first, own) for own in points]
 
@@ -72,4 +74,4 @@ def listed_meshes(source: Source, mesh: Source | None, options: ReadOptions) -> 
 
 
 def _moved(first: MeshArrays, points: np.ndarray) -> MeshArrays:
-    return without_zero_axes(replace(first, points=points.astype(np.float64)))
+    return without_zero_axes(replace(first, points=first.with_added(points.astype(np.float64))))

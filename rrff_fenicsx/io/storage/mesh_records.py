@@ -54,7 +54,9 @@ def read_mesh(group: h5py.Group) -> MeshArrays:
 
 def _read_file_cells(group: h5py.Group) -> FileCells:
     arrays = {key: read_array(group[key]) for key in _FILE_ARRAYS}
-    return FileCells(n_nodes=int(group.attrs["n_nodes"]), degree=int(group.attrs["degree"]), **arrays)
+    return FileCells(
+        n_nodes=int(group.attrs["n_nodes"]), degree=int(group.attrs["degree"]), **arrays
+    )
 
 
 def placement_before_move(group: h5py.Group, mesh: Mesh) -> Placement | None:

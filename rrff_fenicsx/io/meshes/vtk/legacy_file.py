@@ -77,7 +77,9 @@ class _Stream:
         dtype = np.dtype(_TYPES[kind])
         if self.binary:
             self.line()
-            return np.frombuffer(self._bytes(count * dtype.itemsize), f">{_TYPES[kind]}").astype(dtype)
+            return np.frombuffer(self._bytes(count * dtype.itemsize), f">{_TYPES[kind]}").astype(
+                dtype
+            )
         last = int(np.searchsorted(self._word_ends, self._place, "right")) + count - 1
         end = self._word_ends[last] if last < len(self._word_ends) else len(self._data) + 1
         words = self._bytes(int(end) - self._place if count else 0).split()
@@ -161,7 +163,9 @@ class _Sections:
         for arrays, count in zip(self._data.values(), (len(points), n_cells), strict=True):
             for name, (values, _) in arrays.items():
                 if len(values) != count:
-                    raise ValueError(f"{name!r} has {len(values)} values for {count} points or cells")
+                    raise ValueError(
+                        f"{name!r} has {len(values)} values for {count} points or cells"
+                    )
         return Dataset(points, blocks, n_cells, self._data["POINT_DATA"], self._data["CELL_DATA"])
 
     def _needed(self, keyword: str) -> np.ndarray:
@@ -187,7 +191,7 @@ class _Sections:
         elif keyword in ("DIMENSIONS", "ORIGIN", "SPACING", "ASPECT_RATIO", "DIRECTION"):
             count = 9 if keyword == "DIRECTION" else 3
             self._geometry[keyword] = np.array([float(word()) for _ in range(count)])
-        elif keyword == "POINTS" or keyword.endswith("_COORDINATES") and keyword[1] == "_":
+        elif keyword == "POINTS" or (keyword.endswith("_COORDINATES") and keyword[1] == "_"):
             if array := stream.array(int(word()), 3 if keyword == "POINTS" else 1, word()):
                 self._geometry[keyword] = array.values
         elif keyword == "CELL_TYPES":

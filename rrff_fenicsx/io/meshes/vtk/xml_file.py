@@ -49,7 +49,9 @@ class _File:
     def __init__(self, root: ET.Element, path: Path, appended: bytes, raw: bool) -> None:
         self._root, self._path, self._appended, self._raw = root, path, appended, raw
         self._order = ">" if root.get("byte_order") == "BigEndian" else "<"
-        self._count = np.dtype(self._order + ("u8" if root.get("header_type") == "UInt64" else "u4"))
+        self._count = np.dtype(
+            self._order + ("u8" if root.get("header_type") == "UInt64" else "u4")
+        )
         offsets = sorted({int(item.attrib["offset"]) for item in root.iterfind(".//*[@offset]")})
         self._ends = dict(zip(offsets, [*offsets[1:], appended.rfind(b"</App")], strict=False))
         self._inflated = 0
@@ -171,7 +173,8 @@ class _File:
 def _image_points(image: ET.Element, extent: np.ndarray) -> np.ndarray:
     defaults = {"Origin": "0 0 0", "Spacing": "1 1 1", "Direction": "1 0 0 0 1 0 0 0 1"}
     origin, spacing, direction = (
-        np.array(image.get(name, default).split(), dtype=float) for name, default in defaults.items()
+        np.array(image.get(name, default).split(), dtype=float)
+        for name, default in defaults.items()
     )
     indices = grid_points([np.arange(low, high + 1) for low, high in extent])
     return origin + (indices * spacing) @ direction.reshape(3, 3).T

@@ -61,7 +61,9 @@ def read_piece(topology: ET.Element, geometry: ET.Element, arrays: Arrays, path:
     if not _STRUCTURED.fullmatch(setting(topology, "TopologyType")):
         return Piece(read_points(geometry, arrays, path), *read_cells(topology, arrays, path))
     # XDMF gives the slowest axis first.
-    sizes = [int(n) for n in topology.get("Dimensions", topology.get("NumberOfElements", "")).split()]
+    sizes = [
+        int(n) for n in topology.get("Dimensions", topology.get("NumberOfElements", "")).split()
+    ]
     block, points = grid_cells(sizes[::-1], path), read_points(geometry, arrays, path, sizes[::-1])
     if not sizes or len(points) != math.prod(sizes):
         raise InputError(f"{path} is damaged: it has {len(points)} points for a grid of {sizes}.")
@@ -121,7 +123,9 @@ def read_cells(topology: ET.Element, arrays: Arrays, path: Path) -> tuple[list[C
         raise InputError(f"{path} is damaged: a {kind} cell needs {width} point numbers.")
     nodes = given.reshape(-1, width) - base
     if "Order" in topology.attrib:
-        raise InputError(f"{path} gives its cells' nodes in an Order of its own, which is not read.")
+        raise InputError(
+            f"{path} gives its cells' nodes in an Order of its own, which is not read."
+        )
     ends = width * np.arange(1, len(nodes) + 1)
     return blocks_of_list(np.full(len(nodes), code), nodes, ends, path), len(nodes)
 
@@ -132,7 +136,9 @@ def _mixed(given: np.ndarray, path: Path) -> tuple[np.ndarray, np.ndarray, np.nd
     types, heads, ends = [], [], []
     while place < len(numbers):
         if (code := _BY_NUMBER.get(numbers[place])) is None:
-            raise InputError(f"{path} has cells of XDMF's type {numbers[place]}, which are not read.")
+            raise InputError(
+                f"{path} has cells of XDMF's type {numbers[place]}, which are not read."
+            )
         heads.append(place)
         place += 1
         if code in COUNTED:

@@ -94,7 +94,9 @@ class _Walk:
         if kind == "range" and children and all(own.find("Time") is not None for own in children):
             return []
         if kind not in ("single", "list", "hyperslab"):
-            raise InputError(f"{self._path} gives a grid's time as a {kind}. Give each step's time.")
+            raise InputError(
+                f"{self._path} gives a grid's time as a {kind}. Give each step's time."
+            )
         given = stamp.get("Value", "").split() or self._arrays.of(stamp)
         times, wanted = np.array(given, float).ravel(), max(len(children) * (kind != "single"), 1)
         count = len(times)
@@ -111,5 +113,7 @@ def _with_attributes(child: ET.Element, collection: ET.Element) -> ET.Element:
     """A collection's attributes hold for each of its grids that lacks them."""
     names = {attribute.get("Name") for attribute in child.findall("Attribute")}
     copy = ET.Element(child.tag, child.attrib)
-    copy.extend([*child, *(a for a in collection.findall("Attribute") if a.get("Name") not in names)])
+    copy.extend(
+        [*child, *(a for a in collection.findall("Attribute") if a.get("Name") not in names)]
+    )
     return copy
