@@ -1,40 +1,62 @@
-# Uses the active DOLFINx if there is one, and otherwise builds .venv from wheels.
+# Uses the active DOLFINx if there is one. Otherwise .ci/environment builds one in .venv.
 VENV ?= .venv
-BIN := $(VENV)/bin
-RUN := PATH="$(abspath $(BIN)):$$PATH"
+RUN := $(VENV)/run
 RANKS ?= $(shell [ "$$(getconf _NPROCESSORS_ONLN)" -gt 1 ] && echo 2 || echo 1)
 # Open MPI refuses root, and counts cores where getconf counts hardware threads.
-OPEN_MPI := OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
-	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe
+MPIRUN := env OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
+	OMPI_MCA_rmaps_base_oversubscribe=1 PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe \
+	mpirun -n $(RANKS)
+PYTEST := python -m pytest -q
+WORKERS := -n $(RANKS) --dist worksteal
+ON_RANKS := tests/test_mpi.py
 
-.PHONY: demo test test-slow test-complex lint benchmarks
+.PHONY: demo test test-slow test-ranks test-0.10 test-complex test-threads test-wheels lint \
+	benchmarks environment browser
 
-demo: $(VENV)/ready
-	$(RUN) $(OPEN_MPI) mpirun -n $(RANKS) rrff demo -o out
-	$(RUN) $(OPEN_MPI) mpirun -n $(RANKS) rrff demo bracket -o out
+demo: environment
+	@$(RUN) $(MPIRUN) rrff demo bracket -o out
+	@echo
+	@$(RUN) $(MPIRUN) rrff demo -o out
+	@echo
+	@echo "To try the bracket in a browser: $(RUN) rrff explore out/bracket-model.h5"
 
-test: $(VENV)/ready
-	$(RUN) python -m pytest -n $(RANKS) --dist worksteal -m "not slow"
+test: environment browser
+	$(RUN) $(PYTEST) $(WORKERS) -m "not slow"
 
-test-slow: $(VENV)/ready
-	$(RUN) python -m pytest -m slow
+test-slow: environment browser
+	$(RUN) $(PYTEST) $(WORKERS) -m slow --ignore $(ON_RANKS)
 
-test-complex: .venv-complex/ready
-	PATH="$(abspath .venv-complex/bin):$$PATH" RRFF_TEST_MARKER=complex \
-		python -m pytest -m "complex"
+test-ranks: environment
+	$(RUN) $(PYTEST) $(ON_RANKS)
 
-lint: $(VENV)/ready
-	$(BIN)/ruff check .
-	$(BIN)/ruff format --check .
-	$(BIN)/mypy
+test-0.10: environment-0.10 browser
+	$(VENV)-0.10/run $(PYTEST) $(WORKERS) -m "not slow"
+	$(VENV)-0.10/run $(PYTEST) "$(ON_RANKS)::test_parallel_tests_pass[2]"
 
-benchmarks: $(VENV)/ready
+test-complex: environment-complex
+	RRFF_TEST_MARKER=complex $(VENV)-complex/run $(PYTEST) $(WORKERS) -m complex
+
+test-threads: environment-pthreads environment-mkl
+	$(VENV)-pthreads/run $(PYTEST) tests/parallel/test_threads.py
+	$(VENV)-mkl/run $(PYTEST) tests/parallel/test_threads.py
+
+test-wheels: environment-installed
+	cd $(VENV)-installed && ./run $(MPIRUN) rrff demo -o out -n 60 --size-factor 3
+
+lint: environment
+	$(RUN) ruff check .
+	$(RUN) ruff format --check .
+	$(RUN) mypy
+
+benchmarks: environment
 	$(RUN) python -m benchmarks
 
-$(VENV)/ready: pyproject.toml .ci/environment
-	bash .ci/environment $(VENV)
-	touch $@
+environment:
+	@bash .ci/environment $(VENV) $(RRFF_BUILD)
 
-.venv-complex/ready: pyproject.toml .ci/environment
-	bash .ci/environment .venv-complex complex
-	touch $@
+environment-%:
+	@bash .ci/environment $(VENV)-$* $*
+
+# Without it only the explorer's tests fail, so the others go ahead.
+browser:
+	@command -v chromium >/dev/null || bash .ci/system-packages Chromium chromium || true
