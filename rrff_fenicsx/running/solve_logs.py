@@ -109,7 +109,8 @@ class SolveLog:
         parts = [Part(*part) for part in facts["parts"]]
         kept = {i for i, part in enumerate(parts) if part.role == "outputs"}
         first: list[np.ndarray] = []
-        starts, not_finite = [], {}
+        starts: list[bool] = []
+        not_finite: dict[int, list[int]] = {}
         for solve, (continues, rows) in enumerate(self._solves(parts)):
             first = first or rows
             starts.append(not continues)
