@@ -5,7 +5,6 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -18,17 +17,27 @@ from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
 from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.advice import advice_as_arguments
-from rrff_fenicsx.io.samples.reader import FieldSamples, NumberSamples, Spaces
-from rrff_fenicsx.io.samples.source_parts import Part, sort_parts
-from rrff_fenicsx.io.sources.file_lists import FileList, list_files, require_same_order
+from rrff_fenicsx.io.samples.plan import (
+    Expected,
+    FileOptions,
+    Points,
+    SideFiles,
+    planned_parts,
+    side_structure,
+)
+from rrff_fenicsx.io.samples.reader import (
+    FieldSamples,
+    HistorySamples,
+    NumberSamples,
+    Spaces,
+    counted,
+)
+from rrff_fenicsx.io.samples.source_parts import Part
 from rrff_fenicsx.io.sources.sources import GridOrder, ReadOptions, Role, Source
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
-from rrff_fenicsx.io.tables.table_file import TextOptions
+from rrff_fenicsx.io.values.histories import Histories
+from rrff_fenicsx.io.values.number_rows import all_numbers
 from rrff_fenicsx.parallel.collective import on_root
-
-Files = Source | Sequence[Source]
-SideFiles = Files | Mapping[str, Files]
-Points = Source | np.ndarray | None
 
 
 def read_dataset(
@@ -78,7 +87,8 @@ def read_dataset(
         comm: Communicator of the meshes, by default ``MPI.COMM_WORLD``.
 
     Raises:
-        InputError: A file is damaged, has NaN, or is ambiguous. The message names the remedy.
+        InputError: A file is damaged or ambiguous, has NaN in only some samples, or has a name that
+            disagrees with its row. The message names the remedy.
         MemoryError: The data do not fit in memory.
     """
     options = FileOptions(
@@ -103,39 +113,13 @@ def read_dataset(
         return SampleFiles(sides, options, MPI.COMM_WORLD if comm is None else comm).dataset()
 
 
-@dataclass(frozen=True)
-class FileOptions:
-    """The options of ``read_dataset``, which the commands share."""
-
-    parameters: bool = False
-    points: Points = None
-    input_points: Points = None
-    output_points: Points = None
-    mesh: Source | None = None
-    times: Source | np.ndarray | None = None
-    varying_mesh: bool = False
-    samples_axis: SamplesAxis | None = None
-    grid_order: GridOrder | None = None
-    decimal: Decimal | None = None
-    header: bool | None = None
-    tensors: Tensors | None = None
-
-
-@dataclass(frozen=True)
-class Expected:
-    """What a model takes on one side: its spaces, its headings by part, and its times."""
-
-    spaces: Any
-    headings: Mapping[str, list[str]] = field(default_factory=dict)
-    times: np.ndarray | None = None
+Samples = NumberSamples | HistorySamples | FieldSamples
 
 
 class Side:
     """The samples of one side, in the shape that a ``Surrogate`` takes. Collective."""
 
-    def __init__(
-        self, structure: Structure, parts: dict[str, NumberSamples | FieldSamples]
-    ) -> None:
+    def __init__(self, structure: Structure, parts: dict[str, Samples]) -> None:
         self.structure, self.parts = structure, parts
         self.space = structure.join(part.space for part in parts.values())
 
@@ -168,41 +152,32 @@ class SampleFiles:
         expected: Mapping[Role, Expected] | None = None,
         others: Sequence[Source] = (),
     ) -> None:
-        self._options, self._expected, self._spaces = options, expected or {}, Spaces(comm)
-        self._notes: list[str] = []
-        self._structures = {role: self._structure(role, given) for role, given in sides.items()}
-        self._base = ReadOptions(
-            samples_axis=options.samples_axis,
-            grid_order=options.grid_order,
-            text=TextOptions(options.decimal, options.header),
-            tensors=options.tensors,
-            times=options.times,
-            varying_mesh=options.varying_mesh,
-            notes=self._notes,
-        )
+        expected = expected or {}
+        self._options, self._spaces = options, Spaces(comm)
+        structures = {role: side_structure(role, sides[role], expected.get(role)) for role in sides}
         self._parts: dict[Role, list[Part]] = {}
+        notes: list[str] = []
 
-        def plan() -> dict[Role, list[tuple[str, FileList, bool]]]:
-            self._parts = {role: self._listed(role, sides, others) for role in sides}
-            self._tell_numbers_from_fields()
-            require_same_order([part.files for side in self._parts.values() for part in side])
+        def plan() -> dict[Role, list[Part]]:
+            self._parts = planned_parts(sides, options, expected, others, notes)
+            # The other ranks read nothing, so they need no tables, points or rows.
+            bare = ReadOptions(varying_mesh=options.varying_mesh)
             return {
-                r: [(p.name, p.files, p.is_numbers) for p in side]
-                for r, side in self._parts.items()
+                role: [Part(p.name, p.files, bare, None, p.is_numbers) for p in side]
+                for role, side in self._parts.items()
             }
 
         planned = on_root(comm, plan)
-        if comm.rank > 0:
-            self._parts = {
-                role: [
-                    Part(name, files, self._base, None, numbers) for name, files, numbers in side
-                ]
-                for role, side in planned.items()
-            }
+        self._parts = self._parts or planned
         self.sides = {
-            role: Side(self._structures[role], {part.name: self._open(part) for part in side})
+            role: Side(structures[role], {part.name: self._open(part) for part in side})
             for role, side in self._parts.items()
         }
+        for role in (role for role in sides if role in expected and not options.varying_mesh):
+            spaces = parts_of(expected[role].spaces)
+            for samples, space in zip(self.sides[role].parts.values(), spaces, strict=True):
+                if isinstance(samples, FieldSamples) and space is not None:
+                    samples.require_values_for(space)
         opened = [part for side in self.sides.values() for part in side.parts.values()]
         self.times = next((part.times for part in opened[::-1] if part.times is not None), None)
         if options.times is not None and self.times is None and "outputs" in sides:
@@ -211,7 +186,7 @@ class SampleFiles:
         self.input_space = 0 if self.inputs is None else self.inputs.space
         self.output_space = None if self.outputs is None else self.outputs.space
         self.varying_mesh = options.varying_mesh
-        for note in comm.bcast(list(dict.fromkeys(self._notes))):
+        for note in comm.bcast(list(dict.fromkeys(notes))):
             warnings.warn(note, stacklevel=3)
 
     def __len__(self) -> int:
@@ -220,7 +195,9 @@ class SampleFiles:
     @property
     def paths(self) -> list[os.PathLike[str]]:
         """All files of samples."""
-        return [path for side in self._parts.values() for part in side for path in part.files.files]
+        return [
+            path for side in self._parts.values() for part in side for path in part.files.paths()
+        ]
 
     def summary(self) -> list[str]:
         """A line for each part, and the first and last of the samples that files were paired to."""
@@ -228,11 +205,17 @@ class SampleFiles:
         for role, side in self._parts.items():
             for part in side:
                 samples, files = self.sides[role].parts[part.name], part.files
-                name = "" if self._structures[role].kind == "single" else f" {part.name}"
-                origin = f", from {len(files.files)} files {files.order}" if files.order else ""
+                name = "" if self.sides[role].structure.kind == "single" else f" {part.name}"
+                runs = f"{counted(len(files.steps), 'run')} of " if files.steps else ""
+                origin = f", from {runs}{len(files.paths())} files {files.order}" * bool(
+                    files.order
+                )
                 lines.append(f"{role.capitalize()}{name}: {samples.describe()}{origin}")
                 if files.order and len(files.files) == len(samples):
-                    pairing.append([str(path) for path in files.files])
+                    pairing.append(files.names())
+                    paired = True
+                elif isinstance(samples, HistorySamples):
+                    pairing.append([run.name for run in samples.runs])
                     paired = True
                 elif isinstance(samples, NumberSamples):
                     pairing.append([_abridged(row) for row in samples.rows])
@@ -276,79 +259,12 @@ class SampleFiles:
         dataset.metadata = {"columns": self.columns(), "read": self.summary()}
         return dataset
 
-    def _structure(self, role: Role, given: SideFiles) -> Structure:
-        own = Structure("dict", tuple(given)) if isinstance(given, Mapping) else Structure("single")
-        if role not in self._expected:
-            return own
-        wanted = Structure.of(self._expected[role].spaces)
-        misplaced = set(own.names) != set(wanted.names) and any(
-            name in wanted.names and name != other
-            for name, other in zip(own.names, wanted.names, strict=False)
-        )
-        if len(own.names) != len(wanted.names) or misplaced:
-            names = ", ".join(map(str, wanted.names))
-            raise InputError(
-                f"The model takes one source of {role}, not {len(own.names)}. For several files, "
-                "give a folder, or a pattern in quotes."
-                if wanted.kind == "single"
-                else f"The model's {role} are {names}. Give --{role} NAME=FILE[:KEY] for each."
-            )
-        return wanted
-
-    def _listed(
-        self, role: Role, sides: Mapping[Role, SideFiles], others: Sequence[Source]
-    ) -> list[Part]:
-        given, names = sides[role], self._structures[role].names
-        sources = _sources(given)
-        if isinstance(given, Mapping) and set(given) == set(names):
-            sources = [given[name] for name in names]
-        own = self._options.input_points if role == "inputs" else self._options.output_points
-        points = self._options.points if own is None else own
-        everything = [s for side in sides.values() for s in _sources(side)]
-        everything += [*others, points, self._options.mesh, self._options.times]
-        parts = []
-        for name, source in zip(map(str, names), sources, strict=True):
-            rest = [s for s in everything if isinstance(s, str | os.PathLike) and s is not source]
-            expected = self._expected.get(role, Expected(None))
-            times = expected.times if self._options.times is None else self._options.times
-            options = replace(
-                self._base,
-                role=role,
-                others=rest,
-                headings=expected.headings.get(name),
-                times=times,
-            )
-            part = Part(name, list_files(source, options), options, points)
-            if role == "inputs" and "outputs" in sides and not (part.is_array or part.files.order):
-                part.options = replace(options, times=None)  # Its steps are the inputs of the runs.
-            parts.append(part)
-        return parts
-
-    def _tell_numbers_from_fields(self) -> None:
-        options, parts = self._options, [part for side in self._parts.values() for part in side]
-        if not self._expected:
-            sort_parts(parts, options.mesh, parameters=options.parameters)
-        else:
-            for role, side in self._parts.items():
-                for part, space in zip(side, parts_of(self._expected[role].spaces), strict=True):
-                    part.is_numbers = isinstance(space, int)
-            if options.parameters and not any(
-                part.is_numbers for part in self._parts.get("inputs", [])
-            ):
-                raise InputError("The model's inputs are fields, so --parameters does not apply.")
-        placed = options.mesh is not None or any(part.points is not None for part in parts)
-        if (
-            placed
-            and not options.varying_mesh
-            and not any(part.is_array and not part.is_numbers for part in parts)
-        ):
-            self._notes.append(
-                "No source is an array of fields, so --mesh and --points are not used."
-            )
-
-    def _open(self, part: Part) -> NumberSamples | FieldSamples:
+    def _open(self, part: Part) -> Samples:
         if part.is_numbers:
-            return NumberSamples(part.files, part.options, self._spaces.comm)
+            found = on_root(
+                self._spaces.comm, lambda: part.in_runs or all_numbers(part.files, part.options)
+            )
+            return HistorySamples(found) if isinstance(found, Histories) else NumberSamples(found)
         return FieldSamples(
             part.files,
             part.options,
@@ -356,10 +272,6 @@ class SampleFiles:
             points=part.points,
             mesh=self._options.mesh,
         )
-
-
-def _sources(side: SideFiles) -> list[Any]:
-    return list(side.values()) if isinstance(side, Mapping) else [side]
 
 
 def _abridged(row: np.ndarray) -> str:

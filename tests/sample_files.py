@@ -5,7 +5,8 @@ from mpi4py import MPI
 import meshio
 import numpy as np
 
-from rrff_fenicsx.dataset_reader import Expected, FileOptions, SampleFiles
+from rrff_fenicsx.dataset_reader import SampleFiles
+from rrff_fenicsx.io.samples.plan import Expected, FileOptions
 
 
 def read_samples(source, comm=MPI.COMM_WORLD, role="inputs", **options):

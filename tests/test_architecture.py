@@ -26,6 +26,7 @@ ORDER = """
     io.meshes io.tables io.arrays io.storage
     io.fields
     io.sources
+    io.values
     io.samples
     io.results
     io

@@ -18,13 +18,13 @@ import h5py
 from typer import Argument, Option
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.dataset_reader import Expected, FileOptions, SampleFiles, SideFiles
+from rrff_fenicsx.dataset_reader import SampleFiles
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
 from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.samples.array_source import read_numbers
+from rrff_fenicsx.io.samples.plan import Expected, FileOptions, SideFiles
 from rrff_fenicsx.io.samples.reader import counted, describe_space
 from rrff_fenicsx.io.sources.sources import (
     GridOrder,
@@ -37,6 +37,7 @@ from rrff_fenicsx.io.sources.sources import (
 from rrff_fenicsx.io.storage.container import kind_of
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
 from rrff_fenicsx.io.tables.table_file import TextOptions
+from rrff_fenicsx.io.values.number_rows import read_numbers
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.running.solve_logs import finish_interrupted_recording
 from rrff_fenicsx.surrogate import Surrogate

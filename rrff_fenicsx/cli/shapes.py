@@ -9,11 +9,12 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.dataset_reader import FileOptions, SampleFiles
+from rrff_fenicsx.dataset_reader import SampleFiles
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import native
 from rrff_fenicsx.fem.shapes.side import meshes_of
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
+from rrff_fenicsx.io.samples.plan import FileOptions
 from rrff_fenicsx.io.samples.reader import Shapes
 from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.tables.table_file import TextOptions
@@ -37,7 +38,9 @@ def target_spaces(
         return None, len(opened)
     structure = Structure.of(model.output_space)
     if shapes is not None:
-        reading = ReadOptions(text=TextOptions(options.decimal, options.header), others=tables)
+        reading = ReadOptions(
+            text=TextOptions(options.decimal, options.header), others=tables, beside=tables
+        )
         meshes = Shapes(shapes, options.mesh, reading, MPI.COMM_WORLD)
         if model.input_space != 0 and len(opened) != len(meshes):
             raise InputError(f"There are {len(opened)} inputs but {len(meshes)} shapes.")

@@ -128,7 +128,7 @@ def test_nothing_given_is_dropped(rrff, command, message):
 
 def test_the_readers_advise_only_options_that_exist():
     root = Path(rf.__file__).parent
-    folders = "arrays", "fields", "samples", "sources", "tables"
+    folders = "arrays", "fields", "samples", "sources", "tables", "values"
     files = [f for folder in folders for f in (root / "io" / folder).glob("*.py")]
     advised = {flag for f in files for flag in re.findall(r"--[a-z][a-z-]+", f.read_text())}
     assert len(advised) > 8
@@ -161,6 +161,36 @@ def test_runs_over_time(rrff, outputs):
             for t, (time, u) in zip(times, run, strict=True):
                 assert time == t
                 assert_equals(u, lambda x, slope=speed * t: 1 + slope * x[0], 0.01)
+
+
+def test_histories_in_and_out(rrff):
+    Path("runs").mkdir()
+    for i, k in enumerate(K[:12]):
+        t = np.linspace(0, 1, 9 + i) ** k
+        rows = np.c_[t, k * t, k * t**2 / 2]
+        np.savetxt(f"runs/{i}.csv", rows, delimiter=",", header="time,load,work", comments="")
+    data = "--inputs runs:load --outputs runs:work"
+    assert "12 samples of 9 times of 1 number (work)" in rrff(f"fit {data} {QUICK}")
+    assert json.loads(rrff(f"evaluate model.h5 {data} --json"))["worst"] < 1e-3
+    Path("new.csv").write_text("time,load\n0,0\n0.5,0.75\n1,1.5\n")
+    rrff("predict model.h5 new.csv -o out.csv")
+    out = np.genfromtxt("out.csv", names=True, delimiter=",")
+    np.testing.assert_allclose(out["work"], 0.75 * out["time"] ** 2, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*left out of the mesh")
+def test_an_input_may_lack_only_what_the_model_lacks(rrff):
+    runs = dict(np.load("runs.npz"))
+    runs["f"][:, 5] = np.nan
+    np.savez("holed.npz", **runs)
+    rrff(f"fit --inputs holed.npz:f --outputs holed.npz:f {QUICK}")
+    rrff("predict model.h5 'holed.npz:f[:1]' -o out.npz")
+    out = np.load("out.npz")
+    assert len(out["points"]) == 15
+    np.testing.assert_allclose(out["values"][0], LOAD[0] * (1 + out["points"][:, 0]), 1e-3)
+    rrff(f"fit --inputs runs.npz:f --outputs runs.npz:u {QUICK}")
+    with pytest.raises(rf.InputError, match=r"leave 15 points\. The model has 16"):
+        rrff("predict model.h5 holed.npz:f -o out.npz")
 
 
 @pytest.mark.parametrize("outputs", ["moved.npz:u", "runs"])

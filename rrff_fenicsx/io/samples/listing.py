@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,19 +10,25 @@ from pathlib import Path
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.io.arrays.array_files import Index
 from rrff_fenicsx.io.fields.settling import settled
 from rrff_fenicsx.io.fields.sites import Sites, at_points, site_choices
 from rrff_fenicsx.io.fields.steps import Frame, Step, held
-from rrff_fenicsx.io.fields.vtk_fields import vtk_field_steps
-from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
 from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
-from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
-from rrff_fenicsx.io.samples.array_source import Fields, given_times, read_fields
+from rrff_fenicsx.io.samples.file_steps import Steps, field_steps, run_steps
+from rrff_fenicsx.io.samples.missing import MissingValues
 from rrff_fenicsx.io.samples.moved_meshes import moved_meshes
 from rrff_fenicsx.io.sources.file_lists import FileList
-from rrff_fenicsx.io.sources.sources import FIELD_SUFFIXES, ReadOptions, Source, split_index
-
-Steps = AbstractContextManager[list[Step]]
+from rrff_fenicsx.io.sources.sources import (
+    FIELD_SUFFIXES,
+    ReadOptions,
+    Source,
+    joined_source,
+    split_index,
+)
+from rrff_fenicsx.io.sources.step_files import StepFiles
+from rrff_fenicsx.io.values.array_fields import Fields, read_fields
+from rrff_fenicsx.io.values.number_rows import given_times
 
 
 @dataclass
@@ -40,6 +46,7 @@ class Listing:
         count: Of the samples.
         times: Those that were given, or those of the first trajectory, or None.
         on_unit_grid: Whether the first file has no points, so that they were made up.
+        missing: The places that have no value in any sample.
     """
 
     def __init__(
@@ -58,10 +65,15 @@ class Listing:
         self.on_unit_grid = self._one_each = False
         sources = files.sources()
         self.groups = [
-            _Group(source, partial(self._open, source, path, key))
+            _Group(source, partial(self._open, path, key))
             for source, path, key in zip(sources, files.files, files.keys, strict=True)
         ]
-        if files.files[0].suffix.lower() in FIELD_SUFFIXES:
+        if files.steps:
+            self.groups = [self._run(run, files.steps[0], files.keys[0]) for run in files.steps]
+            if files.files[0].suffix.lower() not in FIELD_SUFFIXES:
+                self.on_unit_grid = self._fields(sources[0]).on_unit_grid
+            self._count_steps(several=True)
+        elif files.files[0].suffix.lower() in FIELD_SUFFIXES:
             self._count_steps(len(sources) > 1)
         elif not (options.varying_mesh and files.order is None and self._count_moved(files)):
             self._count_arrays(sources)
@@ -71,7 +83,23 @@ class Listing:
         frames = (frame for i in range(len(self.groups)) for _, frame in self._raw_frames(i))
         first = next(frames)
         self._finished = settled(first, frames, options.tensors, sources[0])
-        self.first = self._finished(first)
+        first = self._finished(first)
+        self.missing = MissingValues(first)
+        self.first = self.missing.left_out(first, sources[0])
+        if self.missing.count:
+            alone = self.missing.total - self.missing.count - len(self.first.values)
+            options.notes.append(
+                f"{sources[0]} has no values at {self.missing.count} of its {self.missing.total} "
+                "places. They are left out of the mesh of every sample"
+                + (f", with {alone} more whose cells all touch them." if alone else ".")
+            )
+
+    def _run(self, run: StepFiles, first: StepFiles, key: str | None) -> _Group:
+        index: Index = ()
+        if run.files[0].suffix.lower() in FIELD_SUFFIXES:
+            key, index = split_index(key)
+        open_file = partial(self._open, key=key)
+        return _Group(run.name, partial(run_steps, run, first, index, open_file, self._options))
 
     def _count_steps(self, several: bool) -> None:
         with self.groups[0].open() as steps:
@@ -142,11 +170,7 @@ class Listing:
             frame = self._finished(raw)
             if frame.values.shape[1:] != self.first.values.shape[1:]:
                 raise InputError(f"{name} has other components than {self.groups[0].name}.")
-            if not np.isfinite(frame.values).all():
-                raise InputError(
-                    f"{name} has NaN or infinite values in sample or step {i} (counting from 0)."
-                )
-            yield time, frame
+            yield time, self.missing.left_out(frame, f"In {name}, sample or step {i} (from 0)")
 
     def _raw_frames(self, group: int) -> Iterator[tuple[float | None, Frame]]:
         name = self.groups[group].name
@@ -172,30 +196,14 @@ class Listing:
             )
         return list(zip(times, steps, strict=True))
 
-    @contextmanager
-    def _open(self, source: str, path: Path, key: str | None) -> Iterator[list[Step]]:
-        suffix, role = path.suffix.lower(), self._options.role
-        if suffix not in FIELD_SUFFIXES:
-            groups = self._array_groups(self._fields(source), source)
-            if len(groups) > 1:
-                raise InputError(f"{source} holds several runs. Pass --samples-axis first.")
-            with groups[0].open() as steps:
-                yield steps
-            return
-        key, index = split_index(key)
-        is_xdmf = suffix in XDMF_SUFFIXES
-        with (
-            xdmf_steps(path, key, role)
-            if is_xdmf
-            else nullcontext(vtk_field_steps(path, key, role)) as steps
-        ):
-            try:
-                picked = np.atleast_1d(np.arange(len(steps))[index])
-            except IndexError:
-                picked = np.arange(0)
-            if not len(picked):
-                raise InputError(f"{source} picks none of the file's {len(steps)} steps.")
-            yield [steps[i] for i in picked]
+    def _open(self, path: Path, key: str | None) -> Steps:
+        if path.suffix.lower() in FIELD_SUFFIXES:
+            return field_steps(path, key, self._options.role)
+        source = joined_source(path, key)
+        groups = self._array_groups(self._fields(source), source)
+        if len(groups) > 1:
+            raise InputError(f"{source} holds several runs. Pass --samples-axis first.")
+        return groups[0].open()
 
     def _fields(self, source: str) -> Fields:
         if self._mesh_name is not None and self._choices is None:

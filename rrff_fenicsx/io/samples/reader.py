@@ -18,13 +18,13 @@ from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
 from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers, space_from_points
 from rrff_fenicsx.io.fields.sites import Sites, located_space, numbered_space, straightened
 from rrff_fenicsx.io.fields.steps import Frame
-from rrff_fenicsx.io.samples.array_source import read_numbers
 from rrff_fenicsx.io.samples.listing import Listing
 from rrff_fenicsx.io.samples.moved_meshes import listed_meshes
-from rrff_fenicsx.io.samples.table_samples import Numbers
 from rrff_fenicsx.io.sources.file_lists import FileList
 from rrff_fenicsx.io.sources.sources import ReadOptions, Source
-from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.io.values.histories import Histories
+from rrff_fenicsx.io.values.table_columns import Numbers
+from rrff_fenicsx.parallel.collective import shared_errors
 
 _KEPT_SPACES = 8
 
@@ -69,12 +69,12 @@ class Spaces:
 
 
 class NumberSamples:
-    """Rows of numbers, on every rank. Collective."""
+    """Rows of numbers, which every rank has."""
 
     times = None
 
-    def __init__(self, files: FileList, options: ReadOptions, comm: MPI.Comm) -> None:
-        self.rows, self.headings = on_root(comm, lambda: _all_numbers(files, options))
+    def __init__(self, numbers: Numbers) -> None:
+        self.rows, self.headings = numbers
         self.space: int = self.rows.shape[1]
 
     def __len__(self) -> int:
@@ -84,27 +84,30 @@ class NumberSamples:
         return iter(self.rows.tolist() if self.rows.dtype == object else self.rows)
 
     def describe(self) -> str:
-        names = (
-            f" ({', '.join(self.headings[:12])}{', ...' * (self.space > 12)})"
-            if self.headings
-            else ""
-        )
-        return f"{counted(len(self), 'sample')} {describe_space(self.space)}{names}"
+        return f"{counted(len(self), 'sample')} {_describe_numbers(self.space, self.headings)}"
 
 
-def _all_numbers(files: FileList, options: ReadOptions) -> Numbers:
-    first, *rest = (read_numbers(source, options) for source in files.sources())
-    if (
-        files.order is not None
-        and first.rows.shape[1] == 1
-        and first.headings is None
-        and options.samples_axis is None
-    ):
-        first, *rest = (Numbers(part.rows.T) for part in (first, *rest))  # One list a run.
-    for path, part in zip(files.files[1:], rest, strict=True):
-        if part.headings != first.headings or part.rows.shape[1] != first.rows.shape[1]:
-            raise InputError(f"{path} has other columns than {files.files[0]}.")
-    return first._replace(rows=np.vstack([part.rows for part in (first, *rest)]))
+class HistorySamples:
+    """Runs of ``(time, numbers)``, which every rank has."""
+
+    def __init__(self, histories: Histories) -> None:
+        self.runs, self.headings, self.times = histories
+        self.space: int = self.runs[0].values.shape[1]
+
+    def __len__(self) -> int:
+        return len(self.runs)
+
+    def __iter__(self) -> Iterator[Any]:
+        return (list(zip(run.times.tolist(), run.values, strict=True)) for run in self.runs)
+
+    def describe(self) -> str:
+        numbers = _describe_numbers(self.space, self.headings)
+        return f"{counted(len(self), 'sample')} of {len(self.times)} times {numbers}"
+
+
+def _describe_numbers(count: int, headings: list[str] | None) -> str:
+    names = f" ({', '.join(headings[:12])}{', ...' * (count > 12)})" if headings else ""
+    return describe_space(count) + names
 
 
 class _Outline(NamedTuple):
@@ -112,6 +115,7 @@ class _Outline(NamedTuple):
     names: list[str]
     times: np.ndarray | None
     on_unit_grid: bool
+    n_missing: int
 
 
 class FieldSamples:
@@ -141,7 +145,9 @@ class FieldSamples:
             if self._comm.rank == 0:
                 self._listing = listing = Listing(files, points, mesh, options)
                 names = [group.name for group in listing.groups]
-                outline = _Outline(listing.count, names, listing.times, listing.on_unit_grid)
+                outline = _Outline(
+                    listing.count, names, listing.times, listing.on_unit_grid, listing.missing.count
+                )
         self._outline: _Outline = self._comm.bcast(outline)
         self.sites = spaces(self._listing.first if self._listing else None, self._outline.names[0])
         self.space: FunctionSpace = self.sites.space
@@ -156,6 +162,17 @@ class FieldSamples:
                 yield from (function for _, function in self._steps(group))
             else:
                 yield self._steps(group)
+
+    def require_values_for(self, space: FunctionSpace) -> None:
+        """Refuse missing values where a model of this space has values."""
+        own, wanted = (s.dofmap.index_map.size_global for s in (self.space, space))
+        # Several samples with the same holes may be on another mesh of the model's domain.
+        doubtful = len(self) == 1 or own < wanted <= own + self._outline.n_missing
+        if self._outline.n_missing and doubtful and own != wanted:
+            raise InputError(
+                f"{self._outline.names[0]} has NaN or missing values, which leave {own} points. "
+                f"The model has {wanted}."
+            )
 
     def _steps(self, group: int) -> Iterator[tuple[float | None, Function]]:
         frames = self._listing.frames(group) if self._listing else iter(())

@@ -5,24 +5,30 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples.array_source import is_one_number_a_sample
 from rrff_fenicsx.io.samples.listing import Listing
-from rrff_fenicsx.io.samples.table_samples import is_sweep
 from rrff_fenicsx.io.sources.file_lists import FileList
 from rrff_fenicsx.io.sources.sources import FIELD_SUFFIXES, ReadOptions, Source, table_in
-from rrff_fenicsx.io.tables.headings import of_one_quantity
+from rrff_fenicsx.io.tables.headings import coordinate_columns, of_one_quantity
 from rrff_fenicsx.io.tables.table import by_position
+from rrff_fenicsx.io.values.histories import Histories, read_histories
+from rrff_fenicsx.io.values.number_rows import is_one_number_a_sample
+from rrff_fenicsx.io.values.table_columns import Numbers, is_sweep
 
 
 @dataclass
 class Part:
-    """One part's files, and how to read them."""
+    """One part's files, and how to read them.
+
+    Attributes:
+        in_runs: Its numbers, if they come from runs over time and so have been read already.
+    """
 
     name: str
     files: FileList
     options: ReadOptions
     points: Source | np.ndarray | None
     is_numbers: bool = False
+    in_runs: Histories | Numbers | None = None
 
     @property
     def is_array(self) -> bool:
@@ -33,6 +39,9 @@ class Part:
 def sort_parts(parts: list[Part], mesh: Source | None, *, parameters: bool) -> None:
     """Set ``is_numbers`` where no model says what the parts are."""
     inputs = [part for part in parts if part.options.role == "inputs"]
+    for part in parts:
+        part.in_runs = numbers_in_runs(part, mesh)
+        part.is_numbers = part.in_runs is not None
     if parameters:
         loose = [part for part in inputs if len(inputs) == 1 or not _has_own_place(part, mesh)]
         for part in loose or inputs[:1]:
@@ -43,7 +52,28 @@ def sort_parts(parts: list[Part], mesh: Source | None, *, parameters: bool) -> N
     if not parameters and all(part.is_numbers for part in parts):
         for part in parts:  # Vectors as long as the points given are one field each.
             placed = mesh is not None or part.points is not None
-            part.is_numbers = not (placed and _has_own_place(part, mesh))
+            if placed and part.in_runs is None:
+                part.is_numbers = not _has_own_place(part, mesh)
+
+
+def numbers_in_runs(part: Part, mesh: Source | None) -> Histories | Numbers | None:
+    """The part's numbers over time, unless it has none, or has points for them."""
+    if not part.is_array or (isinstance(part.points, str) and part.points == "grid"):
+        return None
+    placed = mesh is not None or part.points is not None
+    may_be_field = placed or table_in(part.files.files[0], part.options) is None
+    try:
+        found = read_histories(part.files, part.options)
+    except InputError:
+        if may_be_field and _has_own_place(part, mesh):
+            return None
+        raise
+    if not isinstance(found, Histories):
+        return found
+    # One column is no field, and columns x and y beside the time are those of a path.
+    if found.headings and (len(found.headings) == 1 or coordinate_columns(found.headings)):
+        return found
+    return None if may_be_field and _has_own_place(part, mesh) else found
 
 
 def _plainly_numbers(part: Part, same_file: list[Part]) -> bool:

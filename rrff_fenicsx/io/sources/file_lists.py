@@ -3,8 +3,7 @@
 import os
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from itertools import pairwise
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -13,90 +12,106 @@ import h5py
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.foreign import file_named_by, refuse_unread_format
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
+from rrff_fenicsx.io.sources import pairing
+from rrff_fenicsx.io.sources.name_values import natural_key
+from rrff_fenicsx.io.sources.run_tables import run_tables
 from rrff_fenicsx.io.sources.sources import (
+    TEXT_SUFFIXES,
     ReadOptions,
     Source,
+    joined_source,
     matches,
     split_pattern,
     split_source,
     table_in,
 )
-from rrff_fenicsx.io.tables.table import Table
+from rrff_fenicsx.io.sources.step_files import StepFiles, runs_of_steps
 
 # Where a folder has several kinds, the earlier is preferred.
 _FIELDS = (".xdmf", ".xmf", ".pvd", ".pvtu", ".vtu", ".vtk")
 _ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
-_TEXT = (".csv", ".tsv", ".txt", ".dat")
 _COMPANIONS = {".xdmf": {".h5"}, ".xmf": {".h5"}, ".pvd": {".pvtu", ".vtu"}, ".pvtu": {".vtu"}}
-_NATURAL = "in natural order"
-_NUMBER = re.compile(r"(\d+(?:\.\d+)?)")
+_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 
 
 class FileList(NamedTuple):
-    """Files with their keys, and how their order was found. ``order`` is None for a plain file."""
+    """The files of a source, with their keys.
+
+    Attributes:
+        order: How their order was found, or None for a plain file.
+        steps: Where a file is one step, all files of each run. ``files`` has the first of each.
+    """
 
     files: list[Path]
     keys: list[str | None]
     order: str | None = None
+    steps: Sequence[StepFiles] = ()
 
     def sources(self) -> list[str]:
         """Each as ``FILE:KEY``."""
-        return [f"{f}:{k}" if k else str(f) for f, k in zip(self.files, self.keys, strict=True)]
+        return list(map(joined_source, self.files, self.keys))
+
+    def names(self) -> list[str]:
+        """Of each file, or of each run of files."""
+        return [run.name for run in self.steps] or [str(path) for path in self.files]
+
+    def paths(self) -> list[Path]:
+        """Every file that is read."""
+        return [path for run in self.steps for path in run.files] or self.files
 
 
 def list_files(source: Source | Sequence[Source], options: ReadOptions) -> FileList:
-    """The files of a source. A list of sources is taken as it is.
+    """The files of a source. A list of sources keeps its order.
 
     Raises:
-        InputError: There are none, they are of several kinds, or their numbering has a gap.
+        InputError: There are none, they are of several kinds, their numbering has a gap, or their
+            names disagree with the rows of a table.
     """
     if not isinstance(source, str | os.PathLike):
         if not (pairs := [split_source(item) for item in source]):
             raise InputError(f"The list of files for the {options.role} is empty.")
-        return FileList([path for path, _ in pairs], [key for _, key in pairs], "as listed")
+        files = FileList([path for path, _ in pairs], [key for _, key in pairs], "as listed")
+        return _checked(files, options)
     name, key = split_pattern(source)
     if os.path.isdir(name):
         refuse_unread_format(Path(name))
-        found = [path for path in Path(name).iterdir() if not path.name.startswith(".")]
+        found = _contents(Path(name))
     elif os.path.exists(name) or not re.search(r"[*?\[]", name):
         path, key = split_source(source)
-        return _named_in_column(path, key, options) or FileList([path], [key])
+        named = _named_in_column(path, key, options)
+        return _checked(named, options) if named else FileList([path], [key])
     elif not (found := [Path(match) for match in matches(name)]):
         raise InputError(f"No file matches {name}.")
-    files = sorted(_of_one_kind(found, name, options), key=_natural)
-    for table in _tables(options):
-        if paired := _paired(files, table, options):
-            return FileList(paired[0], [key] * len(paired[0]), paired[1])
-    _require_no_gap(files, name)
-    return FileList(files, [key] * len(files), _NATURAL)
-
-
-def file_numbers(files: list[Path]) -> list[float] | None:
-    """The one number in which the names differ, if that is all that they differ in."""
-    parts = [_NUMBER.split(str(path)) for path in files]
-    if len({tuple(part[::2]) for part in parts}) != 1:
-        return None
-    numbers = zip(*([float(n) for n in part[1::2]] for part in parts), strict=True)
-    varying = {column for column in numbers if len(set(column)) > 1}
-    return list(varying.pop()) if len(varying) == 1 else None
+    folders = [path for path in found if path.is_dir()]
+    if nested := 2 * len(folders) > len(found):
+        for folder in folders:
+            refuse_unread_format(folder)
+            found += _contents(folder)
+    paths = sorted(set(_of_one_kind(found, name, options)), key=lambda p: natural_key(str(p)))
+    runs = runs_of_steps(paths, options, nested=nested)
+    paths = [run.files[0] for run in runs] or paths
+    names = FileList(paths, [], steps=runs).names()
+    if (paired := pairing.pair_with_rows(names, options)) is None:
+        pairing.require_no_gap(names, name)
+    chosen, order = paired or (list(range(len(paths))), pairing.NATURAL)
+    steps = [runs[i] for i in chosen] if runs else []
+    return FileList([paths[i] for i in chosen], [key] * len(chosen), order, steps)
 
 
 def require_same_order(lists: list[FileList]) -> None:
-    """Refuse to pair files in natural order with files that a table has put in another."""
-    numbered = [(files, numbers) for files in lists if (numbers := file_numbers(files.files))]
-    for files, numbers in numbered:
-        for other, theirs in numbered:
-            if files.order == _NATURAL and sorted(theirs) == numbers != theirs:
-                i = next(i for i, number in enumerate(numbers) if number != theirs[i])
-                raise InputError(
-                    f"{files.files[i]} would be paired with {other.files[i]}. Name both in columns "
-                    "of one table, and give each as TABLE:COLUMN."
-                )
+    """Refuse to pair files in natural order with files whose names are those of other runs."""
+    for files in (files for files in lists if files.order == pairing.NATURAL):
+        for other in (other for other in lists if other.files != files.files):
+            pairing.require_same_runs(files.names(), other.names())
 
 
-def _natural(path: Path) -> tuple[list[object], str]:
-    parts = _NUMBER.split(str(path).lower())
-    return [float(part) if i % 2 else part for i, part in enumerate(parts)], str(path)
+def _checked(files: FileList, options: ReadOptions) -> FileList:
+    pairing.require_rows_agree(files.names(), run_tables(options))
+    return files
+
+
+def _contents(folder: Path) -> list[Path]:
+    return [path for path in folder.iterdir() if not path.name.startswith(".")]
 
 
 def _of_one_kind(found: list[Path], name: str, options: ReadOptions) -> list[Path]:
@@ -110,7 +125,8 @@ def _of_one_kind(found: list[Path], name: str, options: ReadOptions) -> list[Pat
             kinds.setdefault(path.suffix.lower(), []).append(path)
     for suffix in list(kinds):
         kinds = {k: v for k, v in kinds.items() if k not in _COMPANIONS.get(suffix, ())}
-    readable = [s for s in (*_FIELDS, *_ARRAYS) if s in kinds] or [s for s in _TEXT if s in kinds]
+    readable = [s for s in (*_FIELDS, *_ARRAYS) if s in kinds]
+    readable = readable or [s for s in TEXT_SUFFIXES if s in kinds]
     if not readable and len(kinds) == 1:
         readable = list(kinds)
     if not readable:
@@ -153,72 +169,3 @@ def _named_in_column(path: Path, key: str | None, options: ReadOptions) -> FileL
         raise InputError(f"Row {names.index('') + 1} of {path} names no file in column {heading}.")
     files = [file_named_by(path, name) for name in names]
     return FileList(files, [inner or None] * len(files), f"by column {heading} of {path}")
-
-
-def _tables(options: ReadOptions) -> Iterator[Table]:
-    for name, _ in map(split_pattern, options.others):
-        if Path(name).suffix.lower() in _TEXT and os.path.isfile(name):
-            yield options.table(Path(name))
-
-
-def _paired(files: list[Path], table: Table, options: ReadOptions) -> tuple[list[Path], str] | None:
-    """The files in the order of a table's rows, if a column has their names or their numbers."""
-    known: dict[object, set[Path]] = {}
-    for path in files:
-        tails = [Path(*path.parts[i:]) for i in range(len(path.parts))]
-        for tail in (*tails, *(tail.with_suffix("") for tail in tails), Path(path.parent.name)):
-            known.setdefault(tail, set()).add(path)
-    columns: dict[int, list] = {
-        column: [Path(word.replace("\\", "/")) for word in words]
-        for column, words in table.text.items()
-    }
-    for column, labels in columns.items():  # The table may name them from another folder.
-        columns[column] = [label if label in known else Path(label.name) for label in labels]
-    numbers = file_numbers(files) or []
-    known |= {number: {path} for number, path in zip(numbers, files, strict=False)}
-    for column in table.index_columns():
-        ids, own = table.values[:, column].real.tolist(), set(numbers)
-        # Neither pandas's row numbers, nor rows from 0 beside files from 1, name files.
-        if own and table.headings([column]) != [""] and (set(ids) <= own or own < set(ids)):
-            columns[column] = ids
-    for column, labels in columns.items():
-        found = [known.get(label, set()) for label in labels]
-        if 2 * sum(len(paths) == 1 for paths in found) <= min(len(labels), len(files)):
-            continue
-        order = f"by column {table.listing([column])} of {table.path}"
-        chosen: dict[Path, None] = {}
-        for row, paths in enumerate(found):
-            if len(paths) != 1 or paths <= chosen.keys():
-                label = f"{labels[row]:g}" if isinstance(labels[row], float) else labels[row]
-                problem = (
-                    "no file"
-                    if not paths
-                    else "several files"
-                    if len(paths) > 1
-                    else "a file twice"
-                )
-                raise InputError(f"Pairing {order} finds {problem} for {label}, in row {row + 1}.")
-            chosen |= dict.fromkeys(paths)
-        table.file_columns.add(column)
-        if spare := sorted(set(files) - set(chosen), key=_natural):
-            options.notes.append(
-                f"{table.path} has no row for {len(spare)} of the files, such as "
-                f"{spare[0]}. They are left out."
-            )
-        return list(chosen), order
-    return None
-
-
-def _require_no_gap(files: list[Path], name: str) -> None:
-    numbers = file_numbers(files) or []
-    if not all(number.is_integer() for number in numbers):
-        return
-    gaps = [after - before for before, after in pairwise(numbers)]
-    step = max(min(gaps), 1) if len(gaps) > 1 else 1  # Every tenth step is no gap.
-    for i, gap in enumerate(gaps):
-        if gap != step:
-            raise InputError(
-                f"The numbering of {name} has a {'gap' if gap else 'repeat'}: {files[i + 1]} "
-                f"follows {files[i]}, so later samples would be paired wrongly. Restore what is "
-                "missing, or list the file names in a column of the parameter table."
-            )

@@ -28,6 +28,7 @@ Role = Literal["inputs", "outputs"]
 GridOrder = Literal["c", "fortran"]
 
 FIELD_SUFFIXES = (*XDMF_SUFFIXES, *VTK_SUFFIXES)
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".dat")
 _MESH_SUFFIXES = (".msh", ".geo", ".inp", ".xml", *EXODUS_SUFFIXES)
 _SLICE = r"\s*(?:-?\d+|(?:-?\d+)?\s*:\s*(?:-?\d+)?(?:\s*:\s*[1-9]\d*)?|\.\.\.)\s*"
 _INDEXED = re.compile(rf"(.*)\[({_SLICE}(?:,{_SLICE})*)\]")
@@ -40,7 +41,10 @@ class ReadOptions:
     Attributes:
         role: Picks an array of that name, and the option that messages advise.
         headings: The columns that a model was fitted on, to be found in a table of numbers.
-        others: The other sources of the same call. They may take columns, or name files.
+        over_time: Whether the model that the samples are for has times.
+        others: All other sources of the same call. The columns that they name are taken.
+        beside: Those of ``others`` that have something for each sample, unlike points or times.
+        name_columns: Collects the tables' columns that were found to name the runs.
         notes: Collects what the user should be told.
         tables: The latest tables, so that the sources in one file parse it once.
     """
@@ -53,7 +57,10 @@ class ReadOptions:
     times: Source | np.ndarray | None = None
     varying_mesh: bool = False
     headings: Sequence[str] | None = None
+    over_time: bool = False
     others: Sequence[Source] = ()
+    beside: Sequence[Source] = ()
+    name_columns: set[tuple[Path, int]] = field(default_factory=set)
     notes: list[str] = field(default_factory=list)
     tables: dict[Path, Table] = field(default_factory=dict)
 
@@ -85,6 +92,11 @@ def split_pattern(source: Source) -> tuple[str, str | None]:
             if exists(text[:cut]):
                 return text[:cut], text[cut + 1 :] or None
     return text[: cuts[-1]], None
+
+
+def joined_source(path: Path, key: str | None) -> str:
+    """``FILE`` or ``FILE:KEY``."""
+    return f"{path}:{key}" if key else str(path)
 
 
 def matches(pattern: str) -> list[str]:

@@ -14,15 +14,23 @@ _INDEX = re.compile(
     r"|#|unnamed: 0|(?:sample|node|point|cell|element|elem|vertex|case|run|row|design)?[ _.-]?"
     r"(?:id|index|idx|no\.?|nr\.?|num|number|label|#)?"
 )
+# Unlike these, ID may be an inner diameter, and "number" or "cell" a count of anything.
+_PLAIN_INDEX = re.compile(r"|.*#|unnamed: 0|idx|.*(?:sample|case|run|row|design).*|\w+[ _.-]\w+\.?")
 _BOOKKEEPING = re.compile(
     r"vtk[a-z]+|points[_ ]magnitude|arc_length|(?:block|process) ?(?:id|number)"
     r"|section point|int(?:egration)?\.? ?(?:point|pt)"
 )
 _TIME = re.compile(r"(?:t|time|step|time ?step)(?: ?[(\[].*)?")
+_CLOCK = re.compile(
+    r"t(?: ?[(\[](?:[mu\xb5n]?s|sec|min|h|d|-)[)\]])?"
+    r"|(?i:(?:(?:flow|physical|solution|simulation|total|step)[ _.-]?)?times?"
+    r"(?: ?[(\[/].*|[_ ](?:[mun]?s|sec|seconds|min|h|days?))?)"
+)
+_STEP_WORD = re.compile(r"(?:time[ _-]?)?step|ts|frame|inc(?:rement)?|iter(?:ation)?|snap(?:shot)?")
 _SECOND_WORDS = re.compile(r"location|coordinate|number|label|id", re.IGNORECASE)
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _SETTING = re.compile(rf"\s*(?:\d+: *)?([^\s=]+) *= *({_NUMBER})(?: *[^\d\s.+-][^=]*)?\s*")
-_RUN_WORD = re.compile(r"(?:case|run|sample|sim|simulation|design|scenario|test)(?![a-z])")
+_RUN_WORD = re.compile(r"(?:case|run|sample|sim|simulation|design|scenario|test|job)(?![a-z])")
 _COMPONENT = re.compile(r".*:\d|(\w+)[.-]\1\d+(?: .*)?")
 
 
@@ -31,13 +39,32 @@ def is_index(name: str) -> bool:
     return bool(_INDEX.fullmatch(name.lower()))
 
 
+def is_plainly_index(name: str) -> bool:
+    """Whether a heading can be nothing but such a number."""
+    return is_index(name) and bool(_PLAIN_INDEX.fullmatch(name.lower()))
+
+
+def is_run_word(word: str) -> bool:
+    return bool(_RUN_WORD.fullmatch(word.lower()))
+
+
+def is_step_word(word: str) -> bool:
+    return bool(_STEP_WORD.fullmatch(word.lower()))
+
+
+def is_clock(name: str) -> bool:
+    """Whether a heading is that of the time itself. ``T`` and ``t (mm)`` are not."""
+    return bool(_CLOCK.fullmatch(name))
+
+
 def is_bookkeeping(name: str) -> bool:
     """Whether a column in a table of points holds no result, as ParaView's own arrays do not."""
-    return bool(name) and (is_index(name) or bool(_BOOKKEEPING.fullmatch(name.lower())))
+    return bool(_BOOKKEEPING.fullmatch(name.lower()))
 
 
 def is_time(name: str) -> bool:
-    return bool(_TIME.fullmatch(name.lower()))
+    """Whether a heading may be that of a time or a step."""
+    return bool(_TIME.fullmatch(name.lower())) or is_clock(name)
 
 
 def axis_of(name: str) -> str | None:

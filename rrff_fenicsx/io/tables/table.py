@@ -1,7 +1,8 @@
 """A table that has been read, and the choice of its columns."""
 
 import re
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.tables import headings
 
 _SPAN = re.compile(r"(\d+)(-?)(\d*)")
+_FAILED_RUNS = 0.25  # The share of its numbers that a numbering may lack.
 
 
 @dataclass
@@ -21,14 +23,12 @@ class Table:
         values: Shape ``(rows, columns)``. NaN for an empty cell and in a column of text.
         names: Each column's heading, or None without a header.
         text: The cells of each column of text, by column.
-        file_columns: The columns that were found to name the files of samples.
     """
 
     path: Path
     values: np.ndarray
     names: list[str] | None
     text: dict[int, list[str]]
-    file_columns: set[int] = field(default_factory=set)
 
     def coordinate_columns(self) -> list[int]:
         """The columns that are headed as coordinates, in the order of their axes."""
@@ -37,7 +37,7 @@ class Table:
             ["" if i in self.text else n for i, n in enumerate(names)]
         )
 
-    def index_columns(self) -> list[int]:
+    def index_headed_columns(self) -> list[int]:
         """The columns of whole numbers that are headed as a run's or a node's number."""
         return [
             i
@@ -47,6 +47,36 @@ class Table:
             and np.array_equal(self.values[:, i], self.values[:, i].real.round())
         ]
 
+    def index_columns(self) -> list[int]:
+        """Those of them whose values number the rows."""
+        columns = self.index_headed_columns()
+        named = zip(columns, self.headings(columns), strict=True)
+        return [i for i, name in named if _numbers_rows(self.values[:, i].real, name)]
+
+    def time_column(self) -> int | None:
+        """The column that is headed as the time, or else as the step."""
+        names = self.names or []
+        whole = [i for i in range(len(names)) if np.isfinite(self.values[:, i]).all()]
+        clocks = [i for i in whole if headings.is_clock(names[i])]
+        # Beside the time, t is a thickness, and the time within a step starts again.
+        clocks.sort(key=lambda i: (names[i] == "t", names[i].lower().startswith("step")))
+        return next(iter(clocks or [i for i in whole if headings.is_step_word(names[i])]), None)
+
+    def time_columns(self) -> set[int]:
+        """That one, and those that count its steps."""
+        steps = {i for i, name in enumerate(self.names or []) if headings.is_step_word(name)}
+        return steps | ({clock} if (clock := self.time_column()) is not None else set())
+
+    def rows(self, chosen: Sequence[int] | np.ndarray) -> "Table":
+        """The table of some rows."""
+        text = {column: [cells[i] for i in chosen] for column, cells in self.text.items()}
+        return Table(self.path, self.values[chosen], self.names, text)
+
+    def cells(self, column: int) -> list[str]:
+        """A column as text."""
+        numbers = self.values[:, column].real
+        return self.text.get(column) or ["" if np.isnan(x) else f"{x:.10g}" for x in numbers]
+
     def headings(self, columns: list[int]) -> list[str]:
         """The headings of some columns, or their numbers from 1 if there is no header."""
         return [self.names[i] if self.names else str(i + 1) for i in columns]
@@ -55,10 +85,13 @@ class Table:
         """Some headings, for a message."""
         return ", ".join(self.headings(columns[:8])) + ", ..." * (len(columns) > 8)
 
-    def columns(self, key: str | None, taken: frozenset[int] = frozenset()) -> list[int]:
+    def columns(
+        self, key: str | None, taken: frozenset[int] = frozenset(), *, of_points: bool = False
+    ) -> list[int]:
         """The columns that ``key`` lists by heading, quantity, number or range.
 
-        Without a key, all but an index, those of text, and those that are ``taken``.
+        Without a key, all but an index, those of text, and those that are ``taken``. In a
+        table ``of_points``, a first column that counts is a node's number, whatever its heading.
         """
         if key is not None:
             if whole := self.headed(key):  # A heading may have commas of its own.
@@ -72,7 +105,7 @@ class Table:
         if len(free) < 2 or free[0] != 0 or 0 in self.coordinate_columns():
             return free
         if counts_rows(self.values[:, 0]) or headings.is_time(name or ""):
-            if self.coordinate_columns():
+            if of_points:
                 return free[1:]
             raise InputError(
                 f"The first column of {self.path} may be data, or only an index or a time. Write "
@@ -104,6 +137,19 @@ class Table:
         raise InputError(f"{self.path} has no column {item!r}. It has columns 1-{width}{headed}.")
 
 
+def stacked(tables: list[Table]) -> Table:
+    """The rows of several tables with the same columns, under the name of the first."""
+    first = tables[0]
+    for table in tables:
+        if table.names != first.names or table.values.shape[1] != first.values.shape[1]:
+            raise InputError(f"{table.path} has other columns than {first.path}.")
+    text = {
+        column: [cell for table in tables for cell in table.cells(column)]
+        for column in set().union(*(table.text for table in tables))
+    }
+    return Table(first.path, np.vstack([table.values for table in tables]), first.names, text)
+
+
 def by_position(key: str | None) -> bool:
     """Whether a key lists columns by their numbers alone."""
     return key is not None and all(_SPAN.fullmatch(item.strip()) for item in key.split(","))
@@ -115,6 +161,17 @@ def counts_rows(column: np.ndarray | list) -> bool:
         len(column) > 2
         and column[0] in (0, 1)
         and list(column) == [column[0] + i for i in range(len(column))]
+    )
+
+
+def _numbers_rows(column: np.ndarray, heading: str) -> bool:
+    if not heading:  # Pandas's own, which repeats after tables are joined.
+        return True
+    if len(np.unique(column)) < len(column):
+        return False
+    from_the_start = column.min() >= 0 and (1 - _FAILED_RUNS) * column.max() <= len(column)
+    return bool(
+        headings.is_plainly_index(heading) or from_the_start or (np.diff(column) == 1).all()
     )
 
 

@@ -133,6 +133,10 @@ def _delimiter(lines: list[tuple[int, str]], decimal: Decimal | None, path: Path
     for mark in ";\t|":
         if sum(mark in line.strip("\t") for line in last) > len(last) / 2:
             return mark
+    # In a short table, the last lines still have the header.
+    starts = (i for i, line in enumerate(last) if _COMMA_NUMBER.fullmatch(line.split()[0]))
+    if (start := next(starts, 0)) and not any("," in line for line in last[:start]):
+        last = last[start:]
     with_commas = [line for line in last if "," in line]
     if not with_commas:
         return None

@@ -46,6 +46,7 @@ def test_every_dialect_gives_the_same_numbers(
         "name,a,b\nfirst,1234.5,-2\nsecond,3,0.04\n",
         "first,1234.5,-2\nsecond,3,0.04\n",
         'a,b,\n"1,234.5",-2,\n,,\n3,0.04,\n',
+        "Résultats, run 7\nof May\nu0 u1\n1234,5 -2\n3 0,04\n",
         "Title;;\n1.234,5;\u22122\n3;0,04\n",
         "1\xa0234,5\t-2\n3\t0,04\n",
         "  1.2345D+03  -2.0d0\n  3  4.0E-2\n",

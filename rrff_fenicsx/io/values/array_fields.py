@@ -1,9 +1,8 @@
 """Turns an array or a table, and its points, into samples or runs, on one process."""
 
-import math
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
-from functools import cache, partial
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -11,31 +10,24 @@ import numpy as np
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.arrays import array_axes
 from rrff_fenicsx.io.arrays.array_axes import Layout, SamplesAxis, Shape
-from rrff_fenicsx.io.arrays.array_files import ArrayFile, Index, open_arrays, selected_shape
+from rrff_fenicsx.io.arrays.array_files import open_arrays
 from rrff_fenicsx.io.arrays.point_arrays import (
     Points,
     find_points,
     fitting_points,
-    is_points_key,
     other_readings,
-    times_key,
 )
-from rrff_fenicsx.io.samples import table_samples
-from rrff_fenicsx.io.samples.table_samples import Numbers
 from rrff_fenicsx.io.sources.sources import (
     FIELD_SUFFIXES,
     GridOrder,
     ReadOptions,
-    Role,
     Source,
     split_index,
     split_source,
-    table_in,
 )
-from rrff_fenicsx.io.tables.column_patterns import coordinate_like
-from rrff_fenicsx.io.tables.table import Table
-
-Fits = Callable[[int], bool]
+from rrff_fenicsx.io.values import table_columns
+from rrff_fenicsx.io.values.number_rows import given_times
+from rrff_fenicsx.io.values.stored_arrays import Fits, StoredArray, array_in_file, open_array
 
 
 class Fields(NamedTuple):
@@ -55,41 +47,6 @@ class Fields(NamedTuple):
     on_unit_grid: bool = False
 
 
-@dataclass
-class _Array:
-    """An array as its file has it, and what else the file says of it."""
-
-    name: str
-    shape: Shape
-    read: Callable[[Index], np.ndarray]
-    samples_axis: SamplesAxis | None
-    own_points: Callable[[Fits], Points | None] = lambda _: None
-    own_times: np.ndarray | None = None
-    matlab: bool = False
-    check_grid: Callable[[], None] = lambda: None
-
-
-def read_numbers(source: Source, options: ReadOptions) -> Numbers:
-    """Rows of parameters, or of results that are plain numbers."""
-    path, key = split_source(source)
-    if path.suffix.lower() in FIELD_SUFFIXES:
-        raise InputError(f"{source} holds fields, where rows of numbers are needed.")
-    if (table := table_in(path, options)) is not None:
-        numbers = table_samples.table_numbers(table, key, options)
-    else:
-        array = _open(source, options)
-        rows = array_axes.parameter_rows(array.read(()), array.samples_axis, array.name)
-        numbers = Numbers(rows.astype(np.float64))
-    require_finite(([x for x in row if not isinstance(x, str)] for row in numbers.rows), source)
-    return numbers
-
-
-def is_one_number_a_sample(source: Source, options: ReadOptions) -> bool:
-    """Whether a file's array is a vector, or a single column."""
-    shape = _open(source, options).shape
-    return math.prod(shape[1:]) == 1 or (len(shape) == 2 and shape[0] == 1)
-
-
 def read_fields(
     source: Source,
     points: Source | np.ndarray | None,
@@ -107,7 +64,7 @@ def read_fields(
         mesh_counts: Sizes of what a mesh offers in place of points, such as its cells.
         single: The file is one sample, or one run.
     """
-    array = _open(source, options, single)
+    array = open_array(source, options, single)
     asked, refusal = options.times is not None and options.role == "outputs", None
     if options.times is not None or array.own_times is not None:
         try:
@@ -123,12 +80,11 @@ def read_fields(
     except InputError as error:
         raise (refusal if asked and refusal else error) from None
     values = arrange(array.read(()))
-    require_finite(values, source)
     return fields._replace(runs=[lambda: values])
 
 
 def _runs(
-    array: _Array,
+    array: StoredArray,
     points: Source | np.ndarray | None,
     options: ReadOptions,
     mesh_counts: dict[str, int] | None,
@@ -153,7 +109,7 @@ def _runs(
     return fields._replace(runs=[partial(read, run) for run in range(count)], times=times)
 
 
-def _times(array: _Array, run_shape: Shape, options: ReadOptions) -> np.ndarray:
+def _times(array: StoredArray, run_shape: Shape, options: ReadOptions) -> np.ndarray:
     if isinstance(options.times, str) and options.times == "even":
         return np.linspace(0, 1, run_shape[0] if run_shape else 0)
     # A run's own times hold, and are interpolated to those that were given.
@@ -167,25 +123,8 @@ def _times(array: _Array, run_shape: Shape, options: ReadOptions) -> np.ndarray:
     )
 
 
-def given_times(options: ReadOptions) -> np.ndarray | None:
-    """The times that ``options`` list or name, if any."""
-    times = options.times
-    if times is None or (isinstance(times, str) and times in ("own", "even")):
-        return None
-    if not isinstance(times, np.ndarray):
-        plain = replace(options, samples_axis="first", headings=None, others=())
-        times = read_numbers(times, plain).rows
-    if (
-        times.dtype.kind not in "fiu"
-        or times.size != max(times.shape, default=0)
-        or not (np.diff(times.ravel()) > 0).all()
-    ):
-        raise InputError("--times must be one list of increasing numbers.")
-    return times.ravel().astype(np.float64)
-
-
 def _locate(
-    array: _Array,
+    array: StoredArray,
     points: Source | np.ndarray | None,
     options: ReadOptions,
     mesh_counts: dict[str, int] | None,
@@ -239,105 +178,8 @@ def _locate(
     return partial(reading.arrange, order=order), Fields([], coordinates, None, on_unit_grid)
 
 
-def require_finite(samples: Iterable, source: Source) -> None:
-    """Raise if any of the samples has NaN or infinity."""
-    bad = [i for i, sample in enumerate(samples) if not np.isfinite(sample).all()]
-    if bad:
-        listed = ", ".join(map(str, bad[:5])) + (f" and {len(bad) - 5} more" * (len(bad) > 5))
-        raise InputError(
-            f"{source} has NaN, infinite or missing values in sample {listed} (counting from 0)."
-        )
-
-
-def _open(source: Source, options: ReadOptions, single: bool = False) -> _Array:
-    path, key = split_source(source)
-    if (table := table_in(path, options)) is not None:
-        return _from_table(table, key, options, str(source), single)
-    file = open_arrays(path)
-    assert file is not None
-    array = _from_arrays(file, key, options, str(source))
-    if not array.shape:  # One number, as a run's own file may have.
-        array = replace(_as_one_sample(array), name=str(source))
-    if 0 in array.shape:
-        raise InputError(f"{source} holds no samples: its shape is {array.shape}.")
-    return _as_one_sample(array) if single and not file.samples_first else array
-
-
-def _as_one_sample(array: _Array) -> _Array:
-    def read(index: Index) -> np.ndarray:
-        return np.asarray(array.read(()))[None][index]
-
-    name = f"{array.name}, taken as one sample (--samples-axis says it has many),"
-    return replace(array, name=name, shape=(1, *array.shape), read=read, samples_axis="first")
-
-
-def _from_arrays(file: ArrayFile, key: str | None, options: ReadOptions, name: str) -> _Array:
-    key, index = (key, ()) if key in file.shapes else split_index(key)
-    chosen = file.existing(key) if key else _only_key(file, options.role)
-    try:
-        shape = selected_shape(file.shapes[chosen], index)
-    except IndexError as error:
-        raise InputError(f"{name} does not fit the shape {file.shapes[chosen]}: {error}.") from None
-    whole = cache(lambda: file.read(chosen, index))
-
-    def read(part: Index) -> np.ndarray:
-        return file.read(chosen, part) if part and file.partial and not index else whole()[part]
-
-    def check_grid() -> None:
-        if len(shape) == 2 and shape[0] > shape[1] and coordinate_like(whole(), lines=False):
-            raise InputError(
-                f"Some columns of {name} look like coordinates. If its rows are points, part them "
-                "with keys such as FILE:[:,2:] and --points FILE:[:,:2]. If each row is a sample, "
-                "pass --samples-axis first. For parameters, pass --parameters."
-            )
-
-    times = times_key(file, chosen)
-    return _Array(
-        name,
-        shape,
-        read,
-        "first" if file.samples_first else options.samples_axis,
-        lambda fits: find_points(file, chosen, options.role, fits),
-        None if times is None or times == chosen else file.read(times).ravel().real.astype(float),
-        file.matlab,
-        check_grid,
-    )
-
-
-def _only_key(file: ArrayFile, role: Role) -> str:
-    keys = [key for key, shape in file.shapes.items() if math.prod(shape) != 1]
-    keys = [key for key in keys if not is_points_key(key, file.shapes[key])] or list(file.shapes)
-    keys = [key for key in keys if key.lower() in (role, role[:-1])] or keys
-    if len(keys) > 1:
-        raise InputError(
-            f"{file.path} has several arrays: {file.listing(keys)}. Name one with --{role} "
-            f"FILE:KEY, such as --{role} {file.path}:{keys[0]}."
-        )
-    return keys[0]
-
-
-def _from_table(
-    table: Table, key: str | None, options: ReadOptions, name: str, single: bool
-) -> _Array:
-    if table.coordinate_columns():
-        found = table_samples.point_table(table, key, options, single)
-        return _Array(
-            name,
-            found.values.shape[: -1 if found.values.shape[-1] == 1 else None],
-            found.values.__getitem__,
-            "first",
-            lambda fits: fitting_points([found.points], str(table.path), fits),
-            found.times,
-        )
-    columns = table_samples.chosen_columns(table, key, options)
-    values = table_samples.numeric_values(table, columns)
-    check = partial(table_samples.require_rows_are_samples, table, columns, key)
-    array = _Array(name, values.shape, values.__getitem__, options.samples_axis, check_grid=check)
-    return _as_one_sample(array) if single else array
-
-
 def _given_points(
-    points: Source | np.ndarray, options: ReadOptions, fits: Fits, array: _Array
+    points: Source | np.ndarray, options: ReadOptions, fits: Fits, array: StoredArray
 ) -> Points:
     if isinstance(points, np.ndarray):
         name, arrays = "the array given", [points]
@@ -348,9 +190,9 @@ def _given_points(
         if (file := open_arrays(path)) is None:
             table = options.table(path)
             columns = (key is None and table.coordinate_columns()) or table.columns(key)
-            arrays = [np.real_if_close(table_samples.numeric_values(table, columns))]
+            arrays = [np.real_if_close(table_columns.numeric_values(table, columns))]
         elif split_index(key)[1]:
-            arrays = [_from_arrays(file, key, options, name).read(())]
+            arrays = [array_in_file(file, key, options, name).read(())]
         elif key or len(file.shapes) == 1:
             arrays = [file.read(k.strip()) for k in (key.split(",") if key else file.shapes)]
         elif found := find_points(file, "", options.role, fits):

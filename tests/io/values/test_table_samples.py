@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples.array_source import read_fields, read_numbers
+from rrff_fenicsx.io.sources.file_lists import list_files
 from rrff_fenicsx.io.sources.sources import ReadOptions
+from rrff_fenicsx.io.values.array_fields import read_fields
+from rrff_fenicsx.io.values.number_rows import all_numbers, read_numbers
 from sample_files import lattice
 
 POINTS = lattice()[0]
@@ -133,6 +135,43 @@ def test_text_is_left_out_unless_it_is_asked_for(tmp_path):
     path.write_text("k,width\n1.5,12 mm\n2.5,14 mm\n")
     with pytest.raises(InputError, match="'12 mm' is not a number"):
         read_numbers(path, ReadOptions())
+
+
+@pytest.mark.parametrize(
+    ("heading", "ids", "kept", "note"),
+    [
+        ("ID", [12, 10, 12, 16], True, None),
+        ("ID", [10, 12, 16, 20], True, "is read as data"),
+        ("run", [1, 1, 2, 2], True, "is read as data"),
+        ("index", [1.5, 1.33, 1.4, 2], True, None),
+        ("ID", [3, 1, 4, 2], False, None),
+        ("No.", [1, 2, 4, 5], False, "left out as a row number"),
+        ("ID", [101, 102, 103, 104], False, "left out as a row number"),
+        ("case id", [5531, 87, 912, 14], False, None),
+    ],
+)
+@pytest.mark.parametrize("a_file_a_row", [False, True])
+def test_a_row_number_shows_in_its_values(tmp_path, heading, ids, kept, note, a_file_a_row):
+    rows, options = [f"{i},{30.5 + i}\n" for i in ids], ReadOptions()
+    texts = rows if a_file_a_row else ["".join(rows)]
+    paths = [tmp_path / f"{i}.csv" for i in range(len(texts))]
+    for path, text in zip(paths, texts, strict=True):
+        path.write_text(f"{heading},OD\n{text}")
+    numbers = all_numbers(list_files(paths, options), options)
+    assert numbers.rows.tolist() == [[i] * kept + [30.5 + i] for i in ids]
+    assert [note in own for own in options.notes] == [True] * bool(note)
+
+
+def test_parameters_beside_x_and_y_are_not_dropped(table):
+    with pytest.raises(InputError, match="may be data, or only an index or a time"):
+        read_numbers(table("t,x,y", [0.5, 0.7], [0.1, 0.2], [0.4, 0.3]), ReadOptions())
+
+
+def test_an_empty_column_is_left_out(table):
+    options = ReadOptions()
+    source = table("a,b,c", [0.5, 0.7], [np.nan, np.nan], [0.4, 0.3])
+    assert read_numbers(source, options).headings == ["a", "c"]
+    assert "as empty: column b" in options.notes[0]
 
 
 def test_columns_are_matched_to_a_model_s_headings(tmp_path):

@@ -1,4 +1,4 @@
-"""Decides what the rows and columns of a table are: points and samples, or parameters."""
+"""Chooses the columns of a table that a source means, and reads them as rows of numbers."""
 
 import os
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from rrff_fenicsx.io.arrays.array_axes import parameter_rows
 from rrff_fenicsx.io.sources.sources import ReadOptions, split_pattern
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.column_patterns import coordinate_like, of_unlike_sizes
-from rrff_fenicsx.io.tables.table import Table, by_position
+from rrff_fenicsx.io.tables.table import Table, by_position, counts_rows
 
 
 class Numbers(NamedTuple):
@@ -20,26 +20,47 @@ class Numbers(NamedTuple):
     headings: list[str] | None = None
 
 
-class PointTable(NamedTuple):
-    """Values ``(samples, [times,] points, components)``, their points, and their times if any."""
+def taken_columns(table: Table, options: ReadOptions) -> set[int]:
+    """The columns that the call's other sources name, and those that name the runs."""
+    taken = {column for path, column in options.name_columns if path == table.path}
+    for source in map(os.fspath, options.others):
+        # Tested as text first, since splitting a pattern lists its files.
+        if f"{table.path.name}:" in source:
+            name, key = split_pattern(source)
+            if key and os.path.isfile(name) and os.path.samefile(name, table.path):
+                taken.update(table.headed(key.partition(":")[0]) or table.columns(key))
+    return taken
 
-    values: np.ndarray
-    points: np.ndarray
-    times: np.ndarray | None = None
 
-
-def chosen_columns(table: Table, key: str | None, options: ReadOptions) -> list[int]:
+def chosen_columns(
+    table: Table, key: str | None, options: ReadOptions, *, of_points: bool = False
+) -> list[int]:
     """The columns that ``key`` names, or else those of numbers that no other source names."""
-    taken: set[int] = set()
-    for name, other in map(split_pattern, options.others if key is None else ()):
-        if other and os.path.isfile(name) and os.path.samefile(name, table.path):
-            taken.update(table.headed(other.partition(":")[0]) or table.columns(other))
-    columns = table.columns(key, frozenset(taken))
-    if key is None and (words := sorted(set(table.text) - taken - table.file_columns)):
+    taken = taken_columns(table, options) if key is None else set()
+    columns = table.columns(key, frozenset(taken), of_points=of_points)
+    if key is None and (words := sorted(set(table.text) - taken)):
         options.notes.append(f"Left out of {table.path}, as text: column {table.listing(words)}.")
+    if key is None and not of_points:
+        for column in set(table.index_headed_columns()) - taken:
+            _note_doubtful_index(table, column, column in columns, options)
     if not columns:
         raise InputError(f"{table.path} has no column of numbers for the {options.role}.")
     return columns
+
+
+def _note_doubtful_index(table: Table, column: int, kept: bool, options: ReadOptions) -> None:
+    """Say what became of a column whose heading and values do not tell the same."""
+    values, (name,) = table.values[:, column].real, table.headings([column])
+    plainly, repeats = headings.is_plainly_index(name), len(np.unique(values)) < len(values)
+    if kept and (plainly or not repeats):
+        outcome = "is read as data, since its values do not number the rows"
+    elif not (kept or plainly or counts_rows(np.sort(values))):
+        outcome = "is left out as a row number"
+    else:
+        return
+    options.notes.append(
+        f"Column {name} of {table.path} {outcome}. To choose the columns, name them: FILE:a,b."
+    )
 
 
 def numeric_values(table: Table, columns: list[int]) -> np.ndarray:
@@ -69,6 +90,10 @@ def table_numbers(table: Table, key: str | None, options: ReadOptions) -> Number
             if key is None and table.names == wanted
             else chosen_columns(table, key, options)
         )
+    empty = [i for i in columns if i not in table.text and np.isnan(table.values[:, i]).all()]
+    if key is None and not wanted and 0 < len(empty) < len(columns) and len(table.values) > 1:
+        options.notes.append(f"Left out of {table.path}, as empty: column {table.listing(empty)}.")
+        columns = [column for column in columns if column not in empty]
     axis = options.samples_axis or ("first" if table.names or table.text else None)
     rows = table.values[:, columns]
     rows = parameter_rows(rows if rows.imag.any() else rows.real, axis, str(table.path))
@@ -86,9 +111,8 @@ def _matched(table: Table, key: str | None, wanted: list[str], options: ReadOpti
     found = [sorted(set(offered) & set(table.headed(name, numerals=True))) for name in wanted]
     if all(len(columns) == 1 for columns in found):
         chosen = [columns[0] for columns in found]
-        if unused := [
-            i for i in offered if i not in chosen and not headings.is_index(table.headings([i])[0])
-        ]:
+        numbering = {*table.index_columns(), *taken_columns(table, options)}
+        if unused := sorted(set(offered) - set(chosen) - numbering):
             options.notes.append(
                 f"Not among the model's {options.role}: column "
                 f"{table.listing(unused)} of {table.path}."
@@ -116,70 +140,6 @@ def _sweep_table(table: Table, options: ReadOptions) -> Table:
         raise InputError(f"{table.path} is one run: its headings vary nothing but the time.")
     rows = dict.fromkeys(tuple(settings[name] for name in names) for settings in swept)
     return Table(table.path, np.array(list(rows)), names, {})
-
-
-def point_table(table: Table, key: str | None, options: ReadOptions, single: bool) -> PointTable:
-    """The samples in a table with columns of coordinates. With ``single``, it is one sample."""
-    axes, names = table.coordinate_columns(), table.names or []
-    columns = [column for column in chosen_columns(table, key, options) if column not in axes]
-    if key is None or by_position(key):
-        letters = {headings.axis_of(names[i]) for i in axes}
-        results = (i for i in columns if not headings.is_bookkeeping(names[i]))
-        columns = [i for i in results if headings.axis_of(names[i]) not in letters]
-    if not columns:
-        raise InputError(
-            f"{table.path} has coordinates, and no other column for the {options.role}."
-        )
-    values, points = numeric_values(table, columns).T, np.real_if_close(table.values[:, axes])
-    chosen = table.headings(columns)
-    if single and len({name.partition("@")[2] for name in chosen}) == 1:
-        groups = [[i] for i in range(len(chosen))]
-    elif all("@" in name for name in chosen):
-        groups = _by_quantity(chosen, table)
-    else:
-        groups = [list(range(len(chosen)))]
-        said_so = options.samples_axis or (key is not None and not by_position(key))
-        if not (said_so or headings.of_one_quantity(chosen)):
-            raise InputError(
-                f"The columns of {table.path} look like different quantities, not samples of one: "
-                f"{table.listing(columns)}. Name one, as in {table.path}:"
-                f"{headings.stem(chosen[0]) or columns[0] + 1}, or pass --samples-axis last if "
-                "each is a sample."
-            )
-    if len(groups) > 1 and key is None:
-        found = [headings.quantity(chosen[group[0]]) for group in groups]
-        raise InputError(
-            f"{table.path} has several quantities: {', '.join(found[:12])}. Name one with "
-            f"--{options.role} FILE:{found[0]}, or the components of one with commas between them."
-        )
-    values = np.stack([values[group] for group in groups], axis=-1)
-    settings = [headings.swept_parameters(chosen[i]) for i in groups[0]]
-    if options.times is not None and all("t" in own for own in settings):
-        return _in_runs(values, points, settings, table)
-    return PointTable(values, points)
-
-
-def _by_quantity(names: list[str], table: Table) -> list[list[int]]:
-    groups: dict[str, list[int]] = {}
-    for i, name in enumerate(names):
-        groups.setdefault(name.partition("@")[0], []).append(i)
-    if len({tuple(names[i].partition("@")[2] for i in group) for group in groups.values()}) > 1:
-        raise InputError(f"The quantities in {table.path} are not given at the same parameters.")
-    return list(groups.values())
-
-
-def _in_runs(
-    values: np.ndarray, points: np.ndarray, settings: list[dict[str, float]], table: Table
-) -> PointTable:
-    runs: dict[tuple[float, ...], list[int]] = {}
-    for i, own in enumerate(settings):
-        runs.setdefault(tuple(value for name, value in own.items() if name != "t"), []).append(i)
-    times, *others = {tuple(settings[i]["t"] for i in run) for run in runs.values()}
-    if others:
-        raise InputError(
-            f"The runs in {table.path} differ in their times. Export them at the same."
-        )
-    return PointTable(values[np.array(list(runs.values()))], points, np.array(times))
 
 
 def require_rows_are_samples(table: Table, columns: list[int], key: str | None) -> None:

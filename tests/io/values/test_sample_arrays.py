@@ -12,8 +12,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.samples.array_source import read_fields, read_numbers
 from rrff_fenicsx.io.sources.sources import ReadOptions
+from rrff_fenicsx.io.values.array_fields import read_fields
+from rrff_fenicsx.io.values.number_rows import read_numbers
 
 
 def save_hdf5(path, **items):
@@ -193,14 +194,6 @@ def test_table_with_a_column_for_each_coordinate(tmp_path):
     assert points.tolist() == [[2, 0], [3, 1], [4, 4]]
     assert values.tolist() == [[5, 8, 0], [6, 9, 0], [7, 4, 1]]
     assert read(f"{tmp_path}/d.csv:c")[0].tolist() == [[7, 4, 1]]
-
-
-def test_nan_is_named_by_sample(tmp_path):
-    u = np.ones((5, 8))
-    u[2, 6] = np.nan
-    np.save(tmp_path / "u.npy", u)
-    with pytest.raises(InputError, match=r"NaN.* sample 6 "):
-        read(tmp_path / "u.npy", np.arange(5))
 
 
 def test_pickles_and_empty_arrays(tmp_path):

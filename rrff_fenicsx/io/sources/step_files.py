@@ -1,0 +1,79 @@
+"""Groups files into runs where each holds one step, as in ``run3/step_0010.vtu``."""
+
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+from rrff_fenicsx.io.sources.name_values import tokens, words
+from rrff_fenicsx.io.sources.run_tables import possible_counts
+from rrff_fenicsx.io.sources.sources import ReadOptions
+from rrff_fenicsx.io.tables import headings
+
+
+class StepFiles(NamedTuple):
+    """The files of one run, in increasing order of the number in their names.
+
+    Attributes:
+        label: The word before that number.
+        are_times: Whether the numbers are times, as in ``t_0.25``, and do not only count steps.
+    """
+
+    name: str
+    files: list[Path]
+    numbers: list[float]
+    label: str
+    are_times: bool
+
+
+def runs_of_steps(files: list[Path], options: ReadOptions, *, nested: bool) -> list[StepFiles]:
+    """The runs that files in natural order make up, or none if each file is a sample.
+
+    ``nested`` says that the source was a folder of folders, and not a pattern of files.
+    """
+    if options.samples_axis is not None or not (runs := _grouped(files)):
+        return []
+    counts, asked = possible_counts(options), options.times is not None or options.over_time
+    if len(runs) == 1:
+        # Unless it is named so, a folder of files is one of samples, or of whole series.
+        return runs if asked and len(files) not in counts and _has_step_word(runs[0]) else []
+    folders = len({run.files[0].parent for run in runs}) == len(runs)
+    if nested and asked:
+        return runs
+    if len(files) in counts:
+        return []
+    plausible = folders or _has_step_word(runs[0])
+    return runs if len(runs) in counts or (plausible and (nested or asked or counts)) else []
+
+
+def _grouped(files: list[Path]) -> list[StepFiles]:
+    """By all of the path but the last number in which files differ."""
+    names = [str(path.with_suffix("")) for path in files]
+    found = [tokens(name) for name in names]
+    places = range(-1, -1 - min(map(len, found)), -1)
+    place = next((i for i in places if len({own[i].value for own in found}) > 1), None)
+    if place is None:
+        return []
+    groups: dict[tuple[str, str], list[tuple[float, Path]]] = {}
+    for path, name, own in zip(files, names, found, strict=True):
+        value, start, end = own[place]
+        groups.setdefault((name[:start], name[end:]), []).append((float(value), path))
+    if 2 * len(groups) > len(files):
+        return []
+    label = "".join(words(next(iter(groups))[0])[-1:])
+    are_times = headings.is_clock(label) or any(own[place].value % 1 for own in found)
+    folders = [os.path.dirname(before) for before, _ in groups]
+    distinct = len(set(folders)) == len(folders)
+    return [
+        StepFiles(
+            folder if distinct and folder else f"{before}*{after}",
+            [path for _, path in steps],
+            [number for number, _ in steps],
+            label,
+            are_times,
+        )
+        for folder, ((before, after), steps) in zip(folders, groups.items(), strict=True)
+    ]
+
+
+def _has_step_word(run: StepFiles) -> bool:
+    return headings.is_step_word(run.label) or headings.is_clock(run.label)
