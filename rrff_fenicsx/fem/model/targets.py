@@ -11,7 +11,7 @@ from dolfinx import fem
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout
-from rrff_fenicsx.fem.time.layouts import History, ReducedHistory, Trajectory, step_of
+from rrff_fenicsx.fem.time.layouts import History, ReducedHistory, Series, Trajectory, step_of
 from rrff_fenicsx.fem.transfer.sampler import Transfers, same_space
 
 
@@ -126,4 +126,8 @@ def _name(values: list[Any], name: str) -> None:
 
 
 def _history(steps: list[Any], times: np.ndarray) -> Any:
-    return Trajectory(steps, times) if isinstance(steps[0], fem.Function) else np.array(steps)
+    if isinstance(steps[0], fem.Function):
+        return Trajectory(steps, times)
+    series = np.array(steps).view(Series)
+    series.times = times
+    return series
