@@ -12,10 +12,13 @@ import h5py
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.foreign import file_named_by, refuse_unread_format
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
+from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES
+from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.io.sources import pairing
 from rrff_fenicsx.io.sources.name_values import natural_key
 from rrff_fenicsx.io.sources.run_tables import run_tables
 from rrff_fenicsx.io.sources.sources import (
+    FIELD_SUFFIXES,
     TEXT_SUFFIXES,
     ReadOptions,
     Source,
@@ -28,9 +31,13 @@ from rrff_fenicsx.io.sources.sources import (
 from rrff_fenicsx.io.sources.step_files import StepFiles, runs_of_steps
 
 # Where a folder has several kinds, the earlier is preferred.
-_FIELDS = (".xdmf", ".xmf", ".pvd", ".pvtu", ".vtu", ".vtk")
 _ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
-_COMPANIONS = {".xdmf": {".h5"}, ".xmf": {".h5"}, ".pvd": {".pvtu", ".vtu"}, ".pvtu": {".vtu"}}
+# The files that one of each kind may only be the index of.
+_COMPANIONS = {suffix: {".h5"} for suffix in XDMF_SUFFIXES} | {
+    suffix: set(VTK_SUFFIXES[i + 1 :]) - {".vtk"}
+    for i, suffix in enumerate(VTK_SUFFIXES)
+    if suffix.startswith(".p") or suffix == ".vtm"
+}
 _NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 
 
@@ -125,7 +132,7 @@ def _of_one_kind(found: list[Path], name: str, options: ReadOptions) -> list[Pat
             kinds.setdefault(path.suffix.lower(), []).append(path)
     for suffix in list(kinds):
         kinds = {k: v for k, v in kinds.items() if k not in _COMPANIONS.get(suffix, ())}
-    readable = [s for s in (*_FIELDS, *_ARRAYS) if s in kinds]
+    readable = [s for s in (*FIELD_SUFFIXES, *_ARRAYS) if s in kinds]
     readable = readable or [s for s in TEXT_SUFFIXES if s in kinds]
     if not readable and len(kinds) == 1:
         readable = list(kinds)

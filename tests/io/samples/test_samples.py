@@ -5,11 +5,12 @@ import numpy as np
 import pytest
 from dolfinx import fem, io, mesh
 
-from rrff_fenicsx.dataset_reader import FileOptions, SampleFiles
+from rrff_fenicsx.dataset_reader import SampleFiles
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, interpolate_callable
 from rrff_fenicsx.io.results.xdmf_writer import write_xdmf
+from rrff_fenicsx.io.samples.plan import FileOptions
 from rrff_fenicsx.parallel.collective import on_root
 from sample_files import read_samples
 
