@@ -225,7 +225,7 @@ class _Model:
     def _mark(
         self, scopes: dict[str, _Scope], blocks: dict[int, list[CellBlock]]
     ) -> dict[str, tuple[int, int]]:
-        """Set the markers, and return the groups. Of several instances, a set is ``INSTANCE.SET``."""
+        """Set the markers, and return the groups: ``INSTANCE.SET`` if there are several."""
         sets: dict[str, list[tuple[_Scope, Members]]] = {}
         for name, scope in scopes.items():
             prefix = f"{self._spellings[name]}." if name and len(scopes) > 1 else ""

@@ -175,7 +175,6 @@ def test_only_a_geo_is_run(tmp_path):
     assert (tmp_path / "ran").exists()
 
 
-MIXED = TRIANGLES.replace("4 1 2 3 1 25 40", "4 3 2 1 3 20 25 40 10")
 XDMF = """<Xdmf><Domain><Grid>
 <Geometry GeometryType="XY"><DataItem Dimensions="3 2">0 0 1 0 0 1</DataItem></Geometry>
 <Topology TopologyType="Triangle"><DataItem Dimensions="1 3">0 1 2</DataItem></Topology>
@@ -183,12 +182,11 @@ XDMF = """<Xdmf><Domain><Grid>
 BAD_FILES = {
     "empty.msh": ("", "is empty"),
     "cut.msh": (TRIANGLES[:-25], "truncated"),
-    "mixed.msh": (MIXED, "mixed mesh, of quadrilateral 4 and triangle 3"),
     "syntax.geo": ("Point(1) = {0, 0;", "gmsh cannot read .*syntax.geo"),
     "cut.xdmf": (XDMF[:-30], "truncated"),
     "index.xdmf": (XDMF.replace("0 1 2", "0 1 3"), "refer to points 0 to 3"),
     "short.xdmf": (XDMF.replace("0 1 2", "0 1"), "not the declared array"),
-    "mixed.xdmf": (XDMF.replace("Triangle", "Mixed"), "mixed topology"),
+    "mixed.xdmf": (XDMF.replace("Triangle", "Mixed"), "XDMF's type 0"),
     "alone.xdmf": (XDMF.replace('">0 1 2', '" Format="HDF">gone.h5:/cells'), "gone.h5"),
 }
 
@@ -234,13 +232,10 @@ def test_public_meshes(comm, reference_data):
     paths = sorted((reference_data / "meshes").glob("*.*m[sf]*"))
     assert paths
     for path in paths:
-        if "mixed" in path.name:
-            with pytest.raises(InputError, match="mixed mesh"):
-                read_mesh(path, comm=comm)
-            continue
         topology = read_mesh(path, comm=comm).mesh.topology
         blocks = meshio.read(path, "gmsh" if path.suffix == ".msh" else None).cells
-        count = sum(len(block) for block in blocks if block.dim == topology.dim)
+        pieces = {"quad": 2} if "mixed" in path.name else {}
+        count = sum(len(b) * pieces.get(b.type, 1) for b in blocks if b.dim == topology.dim)
         assert topology.index_map(topology.dim).size_global == count
 
 

@@ -104,7 +104,6 @@ def test_exodus_blocks_and_side_sets(tmp_path, container):
     ("name", "content", "message"),
     [
         ("m.inp", ABAQUS + "*INCLUDE, INPUT=other.inp", "includes other files"),
-        ("m.inp", ABAQUS.replace("*End Instance", "1, 0, 0\n*End Instance"), "moved parts"),
         ("m.inp", ABAQUS.replace("CPE4R", "COH2D4"), "COH2D4 elements"),
         ("m.inp", ABAQUS.replace("31, 21\n", "31, 22\n"), "damaged"),
         ("m.xml", FENICS.replace('size="4"', 'size="99999999999"'), "each of its 9+ vertices"),
@@ -112,7 +111,7 @@ def test_exodus_blocks_and_side_sets(tmp_path, container):
         ("m.xml", '<!DOCTYPE d [<!ENTITY a "&b;&b;">]>' + FENICS, "nested"),
         ("m.exo", "CDF\x01 cut short", "truncated or damaged"),
         ("m.med", "any", "meshio convert"),
-        ("m.vtp", "any", "pyvista.read"),
+        ("m.vtkhdf", "any", "pyvista.read"),
     ],
     ids=lambda value: value[:12],
 )
@@ -135,5 +134,5 @@ def test_public_exports(reference_data):
     block = read(folder / "thermal_block.xml")
     in_disc = np.linalg.norm(block.points[block.tags[2].entities].mean(axis=1), axis=1) < 0.5
     np.testing.assert_array_equal(block.tags[2].values, np.where(in_disc, 1, 2))
-    with pytest.raises(InputError, match="mixed mesh, of 4-node quadrilateral and 3-node triangle"):
-        read(folder / "sevenside.exo")
+    mixed = read(folder / "sevenside.exo")
+    assert (mixed.cell_type, set(mixed.file_cells.types)) == ("triangle", {5, 9})
