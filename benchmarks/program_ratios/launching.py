@@ -46,7 +46,8 @@ def launch(
     wall, processor = time.perf_counter() - wall, _processor_time_of_children() - processor
     if job.returncode:
         raise RuntimeError(f"{' '.join(command)} failed:\n{job.stderr}")
-    printed = json.loads(job.stdout.splitlines()[-1])
+    # PETSc may print a list of unused options after the program's last line.
+    printed = json.loads(re.findall(r"^\{.*\}$", job.stdout, re.MULTILINE)[-1])
     results, process = printed.pop("results"), {"wall": wall, "processor": processor / ranks}
     return Run(printed, process, results, _estimated_saving(job.stderr), job.stderr)
 

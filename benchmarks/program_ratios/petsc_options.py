@@ -29,7 +29,6 @@ CANDIDATES = {
     ],
     "channel_flow": [
         given(momentum=POD, pressure=FISCHER, projection=FISCHER),
-        given(momentum=POD, pressure=POD, projection=POD),
         given(momentum=POD, pressure=DIRECT, projection=DIRECT),
     ],
     "conductivity_fit": [
@@ -46,7 +45,6 @@ CANDIDATES = {
     ],
     "laser_heating": [
         given(plate=lag(10)),
-        given(plate=lag(30)),
         given(plate=f"{lag(10)} ksp_rtol=1e-2"),
         given(plate=f"{SAME_FACTORS} snes_ksp_ew=1"),
     ],
@@ -54,12 +52,10 @@ CANDIDATES = {
     "plasticity": [
         given(strip=CHOLESKY),
         given(strip=f"{lag(2)} {CHOLESKY}"),
-        given(strip=f"{lag(4)} {CHOLESKY}"),
     ],
     "reaction_diffusion": [
         given(species=lag(10)),
         given(species=lag(30)),
-        given(species=lag(5)),
     ],
     "tidal_plume": [
         given(plume=f"{OLD_FACTORS} {POD}"),
@@ -70,7 +66,6 @@ CANDIDATES = {
     ],
     "twisted_rubber": [
         given(bar=f"{lag(5)} {CHOLESKY}"),
-        given(bar=f"{lag(3)} {CHOLESKY}"),
         given(bar=f"{lag(10)} {CHOLESKY}"),
         given(bar=CHOLESKY),
     ],
