@@ -10,7 +10,6 @@ import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem, la
 from dolfinx.mesh import meshtags
-from scipy.signal import resample
 from scipy.special import expit
 
 from rrff_fenicsx.errors import InputError
@@ -62,7 +61,7 @@ class VoidPlate(ReferenceProblem):
         self._radii = self._checked_radii(np.full(_RADII, 0.3) if radii is None else radii)
         options = {"size_factor": size_factor, "degree": degree, "remesh": bool(remesh)}
         super().__init__(self.comm, radii=self._radii, **options)
-        outline = {"radii": resample(self._radii, 8 * _RADII)}
+        outline = {"radii": _edge(self._radii)}
         data = read_mesh(
             mesh_path("void"), comm=self.comm, size_factor=size_factor, constants=outline
         )
@@ -145,7 +144,7 @@ class VoidPlate(ReferenceProblem):
 
     def _checked_radii(self, values: Any) -> np.ndarray:
         radii = self._checked_numbers(values)
-        edge = resample(radii, 8 * _RADII)
+        edge = _edge(radii)
         if not 0.05 <= edge.min() <= edge.max() <= 0.48:
             raise InputError(
                 "The void's radius must stay between 0.05 and 0.48, but it runs from "
@@ -158,3 +157,10 @@ def _radius(spectrum: np.ndarray, rays: np.ndarray) -> np.ndarray:
     """A real Fourier series of the angle, in the directions of unit vectors."""
     series = np.polynomial.polynomial.polyval(rays @ [1, 1j], spectrum)
     return (2 * series - spectrum[0]).real / _RADII
+
+
+def _edge(radii: np.ndarray) -> np.ndarray:
+    """The radius at eight times as many angles, by trigonometric interpolation."""
+    from scipy.signal import resample  # It loads scipy.stats, which every command would wait for.
+
+    return resample(radii, 8 * _RADII)

@@ -15,6 +15,8 @@ from hypothesis import HealthCheck, settings
 
 # The workers and ranks fill the cores. Every BLAS reads this variable.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Containers often set this, and each of the many scripts and ranks would compile the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 LONGEST_COMPILATION = 200  # Seconds.
 
 # Derandomised, so that every rank and every run draws the same examples.
