@@ -19,7 +19,7 @@ def require_version(version: str) -> None:
     if tuple(map(int, version.split(".")[:2])) < (0, 10):
         raise ImportError(
             f"rrff-fenicsx needs DOLFINx 0.10 or newer, and this is {version}. Use the "
-            "dolfinx/dolfinx:v0.11.0 image or conda's fenics-dolfinx=0.11. On Linux x86-64, "
+            "dolfinx/dolfinx:v0.11.0 image or conda's fenics-dolfinx=0.11. In a clone, "
             "`make demo` builds an environment of its own in .venv."
         )
 
