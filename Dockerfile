@@ -4,7 +4,7 @@ FROM dolfinx/dolfinx:v0.11.0
 ENV OPENBLAS_NUM_THREADS=
 
 COPY . /opt/rrff-fenicsx
-RUN pip install --no-cache-dir "/opt/rrff-fenicsx[plot]"
+RUN pip install --no-cache-dir "/opt/rrff-fenicsx[plot,explore]"
 
 WORKDIR /work
 CMD ["mpirun", "-n", "2", "rrff", "demo", "-o", "out"]
