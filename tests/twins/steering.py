@@ -141,9 +141,9 @@ def adaptive_steps_by_newton_solver(solver_for):
 TRUE_CONDUCTIVITY = np.array([0.6, 2.5, 1.4, 0.8])
 
 
-def fit_conductivities(solver_for, options):
+def fit_conductivities(solver_for, n, options):
     """SciPy takes differences over steps of 1e-8, which is the accuracy of one iterative solve."""
-    p = plate(30)
+    p = plate(n)
     p.cooling.value = 2
     wall = fem.dirichletbc(0.0, dofs_at(p.V, 0, 0), p.V)
     solve, read = solver_for(linear(p.a, p.L, p.u, [wall], options)), reader(p.V)
@@ -168,12 +168,12 @@ def finds_the_truth(optimum):
 
 @twin(finds_the_truth, optimum=within(0.01))
 def optimiser_with_direct_solves(solver_for):
-    return fit_conductivities(solver_for, MUMPS)
+    return fit_conductivities(solver_for, 12, MUMPS)
 
 
 @twin(finds_the_truth, optimum=within(0.01))
 def optimiser_with_multigrid(solver_for):
-    return fit_conductivities(solver_for, MULTIGRID)
+    return fit_conductivities(solver_for, 30, MULTIGRID)
 
 
 def sensitivities(solver_for, adjoint_solver):
