@@ -15,6 +15,7 @@ from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.io.sources.sources import ReadOptions, Role, joined_source, split_index
 from rrff_fenicsx.io.sources.step_files import StepFiles
+from rrff_fenicsx.io.tables.headings import is_clock
 from rrff_fenicsx.io.values.number_rows import given_times
 
 Steps = AbstractContextManager[list[Step]]
@@ -79,23 +80,26 @@ def _named_times(
     counts = not run.are_times or (
         fits and not (numbers % 1).any() and run.numbers == first.numbers
     )
-    if not counts or (isinstance(options.times, str) and options.times == "even"):
+    if isinstance(options.times, str) and options.times == "even":
         return numbers.tolist()
-    if odd := sorted(set(run.numbers) ^ set(first.numbers)):
+    if counts and (odd := sorted(set(run.numbers) ^ set(first.numbers))):
         raise InputError(
             f"Only one of {first.name} and {run.name} has step {odd[0]:g}, and their files hold no "
             "times. Restore that step, name the files after their times, as in t_0.25.vtu, or "
             "pass --times even."
         )
-    if given is None:
+    if counts and given is not None:
+        if not fits:
+            raise InputError(
+                f"{run.name} has {len(numbers)} steps, and there are {len(given)} times."
+            )
+        return given.tolist()
+    if options.times is None and not is_clock(run.label):
         options.notes.append(
             f"The files of {first.name} hold no times, so the numbers in their names are taken as "
             "the times. To give others, pass --times FILE:KEY."
         )
-        return numbers.tolist()
-    if not fits:
-        raise InputError(f"{run.name} has {len(numbers)} steps, and there are {len(given)} times.")
-    return given.tolist()
+    return numbers.tolist()
 
 
 def _picked(count: int, index: Index, name: str) -> np.ndarray:

@@ -1,15 +1,19 @@
 """Leaves out the places where every sample lacks a value, such as grid points in an obstacle."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import KDTree
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.meshes.file_cells import FileCells
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.fem.meshes.triangulation import triangulate
 from rrff_fenicsx.io.fields.sites import Element, Sites, site_choices
 from rrff_fenicsx.io.fields.steps import Frame
 
 _SIMPLICES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
+_POLYHEDRON = 42  # VTK's number.
 
 
 class MissingValues:
@@ -52,7 +56,7 @@ class MissingValues:
 
 
 def _at_places(mask: np.ndarray) -> np.ndarray:
-    return mask.reshape(len(mask), -1).any(axis=1)
+    return np.count_nonzero(mask.reshape(len(mask), -1), axis=1) > 0
 
 
 def _cut(sites: Sites, missing: np.ndarray, name: str) -> tuple[Sites, np.ndarray]:
@@ -64,13 +68,35 @@ def _cut(sites: Sites, missing: np.ndarray, name: str) -> tuple[Sites, np.ndarra
         mesh = _around_holes(sites.points[:, : sites.dim].astype(np.float64), missing)
         return Sites(mesh, None, Element(1), mesh.cells), np.flatnonzero(~missing)
     element, rows = _rows_by_cell(sites, name)
-    whole = ~missing[rows].any(axis=1)
+    old, whole = sites.mesh, ~missing[rows].any(axis=1)
+    if (own := old.file_cells) is not None:  # A cell of the file goes with all its pieces.
+        whole = ~np.isin(own.parents, own.parents[~whole])
     if not whole.any():
         raise InputError(f"{name} has NaN or missing values in every cell.")
-    old = sites.mesh
-    assert old is not None
-    mesh = MeshArrays(old.cell_type, old.degree, old.variant, old.points, old.cells[whole])
+    mesh = replace(old, cells=old.cells[whole], tags={}, file_cells=own and _subset(own, whole))
     return Sites(mesh, None, element, rows[whole]), np.unique(rows[whole])
+
+
+def _subset(cells: FileCells, pieces: np.ndarray) -> FileCells:
+    """The file's cells that some of the mesh's make up, so that results go back onto those."""
+    kept, parents = np.unique(cells.parents[pieces], return_inverse=True)
+    used, sizes = np.unique(cells.nodes[pieces]), np.diff(cells.ends, prepend=0)
+    is_node = np.ones(len(cells.connectivity), dtype=bool)
+    for place in (cells.ends - sizes)[cells.types == _POLYHEDRON].tolist():
+        is_node[place], face = False, place + 1
+        for _ in range(cells.connectivity[place]):
+            is_node[face] = False
+            face += cells.connectivity[face] + 1
+    renumbered = np.where(is_node, np.searchsorted(used, cells.connectivity), cells.connectivity)
+    return replace(
+        cells,
+        n_nodes=int((used < cells.n_nodes).sum()),
+        nodes=np.searchsorted(used, cells.nodes[pieces]),
+        parents=parents,
+        types=cells.types[kept],
+        connectivity=renumbered[np.isin(np.arange(len(sizes)), kept).repeat(sizes)],
+        ends=np.cumsum(sizes[kept]),
+    )
 
 
 def _rows_by_cell(sites: Sites, name: str) -> tuple[Element | None, np.ndarray]:

@@ -64,7 +64,7 @@ def value_links(table: Table, names: Sequence[str], fields: list[NameField]) -> 
     columns = {
         i: column.real
         for i, column in enumerate(table.values.T)
-        if i not in numbering and np.isfinite(column).all()
+        if i not in numbering and np.isfinite(column).any()
     }
     links = []
     for i, column in columns.items():
@@ -85,7 +85,9 @@ def value_links(table: Table, names: Sequence[str], fields: list[NameField]) -> 
 
 def _link(number: int, column: np.ndarray, field: NameField, *, rounded: bool) -> Link:
     names = np.searchsorted(field.levels, field.values)
-    return Link(number, field.levels_of(column, rounded=rounded), names, field)
+    rows, known = np.full(len(column), -1), np.isfinite(column)
+    rows[known] = field.levels_of(column[known], rounded=rounded)
+    return Link(number, rows, names, field)
 
 
 def _unheaded(number: int, column: np.ndarray, field: NameField) -> Link | None:

@@ -123,7 +123,9 @@ def _check_unpaired(
     """Natural order is that of the rows only if the names count the runs."""
     if fields and not any(map(_numbers_the_runs, fields)):
         problem = f"Names such as {names[-1]} carry values that no column of {table.path} has"
-        if options.role == "outputs":
+        # Numbers that go up in even steps, such as 10, 20, 30, may still be a numbering.
+        even = any(f.is_whole and len(set(np.diff(f.levels))) == 1 for f in fields)
+        if options.role == "outputs" and not even:
             raise InputError(f"{problem}, so they cannot be paired with its rows. {_REMEDY}")
         options.notes.append(f"{problem}. Its rows are taken to be in increasing order of those.")
     for i, heading in enumerate(table.names or []):

@@ -1,6 +1,7 @@
 """What the other sources of a call say of its runs: their parameters, and how many there are."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 
 from rrff_fenicsx.io.arrays.array_files import open_arrays
@@ -8,6 +9,7 @@ from rrff_fenicsx.io.sources.sources import (
     FIELD_SUFFIXES,
     TEXT_SUFFIXES,
     ReadOptions,
+    is_in,
     matches,
     split_index,
     split_pattern,
@@ -29,6 +31,11 @@ def run_tables(options: ReadOptions) -> list[Table]:
         elif table := _array_table(path, key, options):
             tables[path, key] = table
     return list(tables.values())
+
+
+def apart_from(path: Path, options: ReadOptions) -> ReadOptions:
+    """The options without the other sources in one file."""
+    return replace(options, beside=[source for source in options.beside if not is_in(source, path)])
 
 
 def possible_counts(options: ReadOptions) -> set[int]:

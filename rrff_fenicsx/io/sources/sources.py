@@ -99,6 +99,15 @@ def joined_source(path: Path, key: str | None) -> str:
     return f"{path}:{key}" if key else str(path)
 
 
+def is_in(source: Source, path: Path) -> bool:
+    """Whether a source is this file, with or without a key."""
+    # Tested as text first, since splitting a pattern lists its files.
+    if path.name not in os.fspath(source):
+        return False
+    name = split_pattern(source)[0]
+    return os.path.isfile(name) and os.path.samefile(name, path)
+
+
 def matches(pattern: str) -> list[str]:
     """The paths that match a pattern with ``*``, ``**``, ``?`` or ``[]``."""
     return glob.glob(os.path.expanduser(pattern), recursive=True)

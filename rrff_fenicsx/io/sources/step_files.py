@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from rrff_fenicsx.io.sources.name_values import tokens, words
-from rrff_fenicsx.io.sources.run_tables import possible_counts
+from rrff_fenicsx.io.sources.run_tables import possible_counts, run_tables
 from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.tables import headings
 
@@ -30,18 +30,20 @@ def runs_of_steps(files: list[Path], options: ReadOptions, *, nested: bool) -> l
 
     ``nested`` says that the source was a folder of folders, and not a pattern of files.
     """
-    if options.samples_axis is not None or not (runs := _grouped(files)):
+    if options.samples_axis is not None or files[0].suffix.lower() == ".pvd":
+        return []
+    if not (runs := _grouped(files)):
+        return []
+    tables, named = run_tables(options), _has_step_word(runs[0])
+    is_parameter = any(table.headed(runs[0].label) for table in tables if runs[0].label)
+    if (is_parameter and not named) or any(len(table.values) == len(files) for table in tables):
         return []
     counts, asked = possible_counts(options), options.times is not None or options.over_time
-    if len(runs) == 1:
-        # Unless it is named so, a folder of files is one of samples, or of whole series.
-        return runs if asked and len(files) not in counts and _has_step_word(runs[0]) else []
-    folders = len({run.files[0].parent for run in runs}) == len(runs)
-    if nested and asked:
+    if asked and named:
         return runs
-    if len(files) in counts:
+    if len(runs) == 1 or len(files) in counts:
         return []
-    plausible = folders or _has_step_word(runs[0])
+    plausible = named or len({run.files[0].parent for run in runs}) == len(runs)
     return runs if len(runs) in counts or (plausible and (nested or asked or counts)) else []
 
 

@@ -72,7 +72,7 @@ def _bending(table: np.ndarray) -> float:
 def _is_line(table: np.ndarray) -> bool:
     """Whether the first column is sorted, and the next does not follow from it as a field's do."""
     steps = np.diff(table[:, :2], axis=0).T
-    ordered = (steps > 0).all(axis=1) | (steps < 0).all(axis=1)
+    ordered = [(own > 0).all() or (own < 0).all() for own in steps]
     if not ordered[0]:
         return False
     gaps = np.linalg.norm(np.diff(table[:, :6], axis=1), axis=0)

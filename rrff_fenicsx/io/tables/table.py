@@ -56,11 +56,11 @@ class Table:
     def time_column(self) -> int | None:
         """The column that is headed as the time, or else as the step."""
         names = self.names or []
-        whole = [i for i in range(len(names)) if np.isfinite(self.values[:, i]).all()]
-        clocks = [i for i in whole if headings.is_clock(names[i])]
+        filled = np.flatnonzero(np.isfinite(self.values[:, : len(names)]).any(axis=0)).tolist()
+        clocks = [i for i in filled if headings.is_clock(names[i])]
         # Beside the time, t is a thickness, and the time within a step starts again.
         clocks.sort(key=lambda i: (names[i] == "t", names[i].lower().startswith("step")))
-        return next(iter(clocks or [i for i in whole if headings.is_step_word(names[i])]), None)
+        return next(iter(clocks or [i for i in filled if headings.is_step_word(names[i])]), None)
 
     def time_columns(self) -> set[int]:
         """That one, and those that count its steps."""

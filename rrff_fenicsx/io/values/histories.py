@@ -9,9 +9,10 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.sources.file_lists import FileList
+from rrff_fenicsx.io.sources.name_values import natural_key
 from rrff_fenicsx.io.sources.pairing import pair_with_rows
-from rrff_fenicsx.io.sources.run_tables import possible_counts
-from rrff_fenicsx.io.sources.sources import ReadOptions, split_index, split_pattern, table_in
+from rrff_fenicsx.io.sources.run_tables import apart_from, possible_counts
+from rrff_fenicsx.io.sources.sources import ReadOptions, is_in, split_index, split_pattern, table_in
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.table import Table, stacked
 from rrff_fenicsx.io.values.number_rows import checked_numbers, given_times
@@ -50,28 +51,25 @@ def read_histories(files: FileList, options: ReadOptions) -> Histories | Numbers
         return _at_given_times(table, files, options)
     if not (columns := _columns(table, key, clock, options)):
         return None
-    apart = replace(options, beside=[s for s in options.beside if not _is_in(s, path)])
-    if (np.diff(table.values[:, clock].real) > 0).all():
+    apart = apart_from(path, options)
+    if not (np.diff(table.values[:, clock].real) <= 0).any():
         alone = len(apart.beside) == len(options.beside)
         return _from_columns(table, columns, clock, key, options) if alone else None
     keyless = key is None and options.role == "inputs"
-    keyless |= any(_is_in(s, path) and not split_pattern(s)[1] for s in options.beside)
+    keyless |= any(is_in(s, path) and not split_pattern(s)[1] for s in options.beside)
     # Then the time is one of the parameters, and each row is a sample.
     if (keyless and not _asked(options)) or len(table.values) in possible_counts(apart):
         return None
     runs = _runs_in_rows(table, clock)
-    if paired := runs and pair_with_rows(list(runs), apart):
-        names = list(runs)
-        runs = {names[i]: runs[names[i]] for i in paired.runs}
-    return _from_tables(list(runs.items()), columns, clock, options) if runs else None
+    names = list(runs)
+    paired = pair_with_rows(names, apart) if runs else None
+    order = paired.runs if paired else range(len(names))
+    named = [(f"{names[i]} of {path}", runs[names[i]]) for i in order]
+    return _from_tables(named, columns, clock, options) if named else None
 
 
 def _asked(options: ReadOptions) -> bool:
     return options.times is not None or options.over_time
-
-
-def _is_in(source: str | os.PathLike[str], path: Path) -> bool:
-    return Path(split_pattern(source)[0]).resolve() == path.resolve()
 
 
 def _columns(table: Table, key: str | None, clock: int, options: ReadOptions) -> list[int]:
@@ -143,17 +141,13 @@ def _runs_in_rows(table: Table, clock: int) -> dict[str, Table]:
             order = range(len(groups)) if prefix else np.argsort(firsts)
             names = [f"{prefix}{int(label)}" if prefix else str(label) for label in distinct]
             return {names[i]: table.rows(groups[i]) for i in order}
-    if any(headings.is_plainly_index(prefix[:-1]) for prefix, _ in ways if prefix):
-        _refuse_broken_runs(table, clock, ways[0][1])
-    return {}
-
-
-def _refuse_broken_runs(table: Table, clock: int, labels: np.ndarray) -> None:
-    if 2 * len(np.unique(labels)) < len(labels):
+    numbered = [own for prefix, own in ways if prefix and headings.is_plainly_index(prefix[:-1])]
+    if any(2 * len(np.unique(labels)) < len(labels) for labels in numbered):
         raise InputError(
             f"In {table.path}, the runs do not all start at one {table.listing([clock])} and go "
             "forward. Correct the rows, or pass --samples-axis first if each is a sample."
         )
+    return {}
 
 
 def _from_tables(
@@ -189,6 +183,11 @@ def _from_columns(
     counted = len(columns) in counts and len(times) not in counts
     if not (alike and (counted or options.samples_axis == "last" or _asked(options))):
         return None
+    if len(set(map(headings.stem, names))) == 1 and "," not in (key or ""):
+        columns = sorted(
+            columns, key=lambda i: natural_key(table.headings([i])[0])
+        )  # As files are.
+        names = table.headings(columns)
     paired = pair_with_rows(names, options)
     values = numeric_values(table, columns)
     runs = [
@@ -209,7 +208,8 @@ def _at_given_times(table: Table, files: FileList, options: ReadOptions) -> Hist
 
 def _from_arrays(files: FileList, options: ReadOptions) -> Histories | None:
     """Arrays of one number at each of the times beside them, or of those that were given."""
-    single, runs = files.order is not None and options.samples_axis is None, []
+    single = files.order is not None and options.samples_axis is None
+    runs: list[Run] = []
     if split_index(files.keys[0])[1]:
         return None
     given = given_times(options) if options.role == "outputs" else None
@@ -236,6 +236,8 @@ def _histories(runs: list[Run], names: list[str] | None, options: ReadOptions) -
     for name, times, values in runs:
         if len(times) < 2:
             raise InputError(f"{name} has one step, and a run needs two or more.")
+        if (bad := ~np.isfinite(times)).any():
+            raise InputError(f"{name} has no time in row {bad.argmax() + 1} of its numbers.")
         if not (forward := np.diff(times) > 0).all():
             step = forward.argmin()
             raise InputError(

@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.io.sources.pairing import require_rows_agree
+from rrff_fenicsx.io.sources.run_tables import apart_from, run_tables
 from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.table import Table, by_position
@@ -63,6 +65,9 @@ def point_table(table: Table, key: str | None, options: ReadOptions, single: boo
             f"{table.path} has several quantities: {', '.join(found[:12])}. Name one with "
             f"--{options.role} FILE:{found[0]}, or the components of one with commas between them."
         )
+    if not single and len(groups[0]) > 1:
+        samples = [chosen[i] for i in groups[0]]
+        require_rows_agree(samples, run_tables(apart_from(table.path, options)))
     values = np.stack([values[group] for group in groups], axis=-1)
     settings = [headings.swept_parameters(chosen[i]) for i in groups[0]]
     if steps is not None and len(steps.times) > 1:
@@ -77,6 +82,8 @@ def _steps(table: Table, axes: list[int], named: list[int]) -> _Steps | None:
     if (clock := table.time_column()) is None or clock in named:
         return None
     own, points = table.values[:, clock].real, table.values[:, axes].real
+    if not np.isfinite(own).all() and len(np.unique(points, axis=0)) < len(points):
+        raise InputError(f"{table.path} has no time in row {np.isfinite(own).argmin() + 1}.")
     times, counts = np.unique(own, return_counts=True)
     if (counts == counts[0]).all():
         rows = np.lexsort([*points.T, own]).reshape(len(times), -1)

@@ -1,13 +1,12 @@
 """Chooses the columns of a table that a source means, and reads them as rows of numbers."""
 
-import os
 from typing import NamedTuple
 
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.arrays.array_axes import parameter_rows
-from rrff_fenicsx.io.sources.sources import ReadOptions, split_pattern
+from rrff_fenicsx.io.sources.sources import ReadOptions, is_in, split_pattern
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.column_patterns import coordinate_like, of_unlike_sizes
 from rrff_fenicsx.io.tables.table import Table, by_position, counts_rows
@@ -23,12 +22,9 @@ class Numbers(NamedTuple):
 def taken_columns(table: Table, options: ReadOptions) -> set[int]:
     """The columns that the call's other sources name, and those that name the runs."""
     taken = {column for path, column in options.name_columns if path == table.path}
-    for source in map(os.fspath, options.others):
-        # Tested as text first, since splitting a pattern lists its files.
-        if f"{table.path.name}:" in source:
-            name, key = split_pattern(source)
-            if key and os.path.isfile(name) and os.path.samefile(name, table.path):
-                taken.update(table.headed(key.partition(":")[0]) or table.columns(key))
+    for source in options.others:
+        if is_in(source, table.path) and (key := split_pattern(source)[1]):
+            taken.update(table.headed(key.partition(":")[0]) or table.columns(key))
     return taken
 
 

@@ -68,6 +68,12 @@ def test_values_in_the_folder_and_in_the_file(header):
     assert listed("runs/*/*.vtu") == listed() == names
 
 
+def test_a_grid_with_spare_files_is_not_taken_for_steps():
+    rows = [(re, angle) for re in (100, 200) for angle in (2.5, 5, 7.5)]
+    names = make([f"runs/Re_{re}/angle_{a}.vtu" for re, a in rows], "Re,angle", rows[1:])
+    assert listed("runs/*/*.vtu", notes="no row for 1 of the runs") == names[1:]
+
+
 def test_a_category_in_the_name():
     rows = [(metal, t) for t in (350, 300) for metal in ("steel", "Al6061")]
     names = make([f"runs/{metal}_T{t}.vtu" for metal, t in rows], "metal,T", rows)
@@ -101,6 +107,8 @@ def test_numbers_that_only_count_keep_the_order_of_the_rows():
     assert listed() == names
     names = make([f"more/T_{i}.vtu" for i in (0, 1, 2)], "T", [300, 350, 320])
     assert listed("more", notes="taken to count the rows") == names
+    names = make([f"tenth/out{i}.vtu" for i in (10, 20, 30)], "k", [0.5, 0.1, 0.3])
+    assert listed("tenth", notes="taken to be in increasing order") == names
 
 
 @pytest.mark.parametrize(
@@ -109,6 +117,7 @@ def test_numbers_that_only_count_keep_the_order_of_the_rows():
         ("nu_0.1 nu_0.01 nu_1e-05", "nu", [0.1, 0.01, 1e-4], "no file for nu=0.0001, in row 3"),
         ("nu_0.1 nu_0.01 nu_1e-05", "visc", [0.1, 0.01, 1e-4], "no file for visc=0.0001"),
         ("nu_0.1 nu_0.01 nu_1e-05", "Re", [10, 100, 1e5], "no column of doe.csv has"),
+        ("a_2.5 a_5.0", "a", [2.5, np.nan], "no file for a=nan, in row 2"),
         ("a_2.5 a_5.0", "a", [-2.5, -5], "no file for a=-2.5"),
         ("a_2.5 a_5.0", "a,b", [(5, 1.5), (5, 2.5)], "a file twice for a=5"),
         ("k_0.5_a k_0.5_b k_0.7_a", "k", [0.7, 0.5, 0.5], "several files for k=0.5"),

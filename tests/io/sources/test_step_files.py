@@ -41,8 +41,8 @@ def folder(tmp_path, monkeypatch):
     ("name", "source", "options"),
     [
         ("run{i}/t_{t}.vtu", "runs/*/*.vtu:u", {}),
-        ("k_{k}/u_{t}.vtu", "runs/*", {}),
-        ("run{i}/{t}/internal.vtu", "runs/*/*/internal.vtu", {}),
+        ("k_{k}/u_{t}.vtu", "runs/*", {"times": "own"}),
+        ("run{i}/{t}/internal.vtu", "runs/*/*/internal.vtu", {"times": "own"}),
         ("run{i}_step{step}.vtu", "runs", {"times": TIMES}),
         ("run{i}/run{i}_{step}.npy", "runs", {"times": TIMES, "points": lattice(3)[0]}),
     ],
@@ -62,7 +62,7 @@ def test_a_folder_of_folders(comm, shared_tmp):
         rf.read_dataset(*sources, times=[0, 1, 2])
     on_root(comm, (shared_tmp / "runs/k_1.5/step5.vtu").unlink)
     with pytest.raises(rf.InputError, match=r"Only one of .*k_1.5 has step 5"):
-        rf.read_dataset(*sources)
+        rf.read_dataset(*sources, times=TIMES)
 
 
 def test_files_that_hold_their_times(folder):
@@ -73,6 +73,16 @@ def test_files_that_hold_their_times(folder):
             u = sensors.function((k + t) * (1 + sensors.points[:, 0]))
             rf.write_xdmf(f"timed/run{i}/step{step}.xdmf", [u], times=[t])
     assert_runs(rf.read_dataset("k.csv", "timed"))
+
+
+def test_both_sides_in_steps(folder):
+    write(folder, "run{i}/t_{t}.vtu")
+    assert len(rf.read_dataset("runs/*/*.vtu", "runs/*/*.vtu:u")) == 12
+    for dataset in (
+        rf.read_dataset("runs", "runs:u"),
+        rf.read_dataset("runs/*/*.vtu", "runs/*/*.vtu:u", times="own"),
+    ):
+        assert (len(dataset), len(dataset[0][0]), dataset.times.tolist()) == (3, 4, TIMES)
 
 
 def test_steps_as_samples(folder):

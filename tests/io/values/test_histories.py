@@ -80,7 +80,7 @@ def test_all_runs_in_the_rows_of_one_table(folder, inputs):
 
 @pytest.mark.parametrize("heading", ["run{i}", "F k={k}"])
 def test_a_run_in_each_column(folder, heading):
-    order = range(4) if heading == "run{i}" else np.argsort(K)
+    order = [2, 0, 3, 1] if heading == "run{i}" else np.argsort(K)
     names = [heading.format(i=i, k=K[i]) for i in order]
     save("all.csv", ",".join(["time", *names]), TIMES, *(force(K[i], TIMES) for i in order))
     assert_histories(rf.read_dataset("k.csv", "all.csv"))
@@ -108,6 +108,7 @@ def test_a_time_that_is_a_result_or_a_thickness(folder):
     [
         ([0, 1, 0.5, 2], [1, 2, 3, 4], "run2.csv has the time 0.5 after 1"),
         ([0, 1, 1.5, 2], [1, np.nan, 3, 4], "run2.csv has a missing or infinite value at time 1"),
+        ([0, np.nan, 1.5, 2], [1, 2, 3, 4], "run2.csv has no time in row 2"),
         ([0, 0.5, 1, 1.5], [1, 2, 3, 4], "sample 2 ends at 1.5"),
     ],
 )

@@ -167,6 +167,13 @@ def test_parameters_beside_x_and_y_are_not_dropped(table):
         read_numbers(table("t,x,y", [0.5, 0.7], [0.1, 0.2], [0.4, 0.3]), ReadOptions())
 
 
+def test_headings_that_disagree_with_the_rows_of_parameters(table, tmp_path):
+    (tmp_path / "doe.csv").write_text("nu\n0.001\n1e-05\n")
+    source = table("x,y,T @ nu=1e-5,T @ nu=1e-3", POINTS, SAMPLES[:2].T)
+    with pytest.raises(InputError, match="T @ nu=1e-5 would be paired with row 1"):
+        read(source, beside=[tmp_path / "doe.csv"])
+
+
 def test_an_empty_column_is_left_out(table):
     options = ReadOptions()
     source = table("a,b,c", [0.5, 0.7], [np.nan, np.nan], [0.4, 0.3])
