@@ -31,6 +31,7 @@ NAMES = {
     "programs": "program_ratios.comparison:run",
     "stress": "stress:run",
     "sensors": "sensors:run",
+    "explorer": "explorer:run",
     "coverage": "coverage:run",
     "public": "parametric:public",
     "update": "fits:update",

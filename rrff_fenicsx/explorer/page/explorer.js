@@ -1,11 +1,11 @@
 // The page's state lives here. The server (scene.py) only answers questions about it.
 (() => {
-  const { computed, defineAsyncComponent, inject, nextTick, reactive, ref, shallowRef, watch } = Vue;
+  const { computed, defineAsyncComponent, inject, nextTick, onMounted, reactive, ref, shallowRef, watch } = Vue;
 
-  // Evenly spaced samples of the colour maps, for the colour bar.
+  // Evenly spaced samples of viridis and inferno.
   const COLOURS = {
-    value: { preset: "Viridis (matplotlib)", bar: "#440154,#472d7b,#3b528b,#2c728e,#21918c,#28ae80,#5ec962,#addc30,#fde725" },
-    deviation: { preset: "Inferno (matplotlib)", bar: "#000004,#210c4a,#57106e,#8a226a,#bc3754,#e45a31,#f98e09,#f9cb35,#fcffa4" },
+    value: ["#440154", "#472d7b", "#3b528b", "#2c728e", "#21918c", "#28ae80", "#5ec962", "#addc30", "#fde725"],
+    deviation: ["#000004", "#210c4a", "#57106e", "#8a226a", "#bc3754", "#e45a31", "#f98e09", "#f9cb35", "#fcffa4"],
   };
   const WARP_FACTORS = [-1, 0, 1, 2, 3, 4, 5].flatMap((power) => [1, 2, 5].map((x) => x * 10 ** power));
   const PLAY_SECONDS = 5;
@@ -50,6 +50,25 @@
     const parallelScale = 1.25 * Math.max(field.space_dim === 1 ? 0.5 : y, x / aspect);
     return { ...origin, position: [0, 0, 4], viewUp: [0, 1, 0], parallelProjection: true, parallelScale };
   }
+
+  // Gives the picture the colour bar's own colours. vtk.js's viridis has a red seam in its middle.
+  const ColourMap = {
+    props: ["colours"],
+    setup(props) {
+      const representation = inject("representation");
+      function apply() {
+        const RGBPoints = props.colours.flatMap((colour, i, all) => [
+          i / (all.length - 1),
+          ...colour.match(/\w\w/g).map((byte) => parseInt(byte, 16) / 255),
+        ]);
+        representation.lookupTable.applyColorMap({ ColorSpace: "RGB", RGBPoints });
+        representation.updateColorDataRange();
+      }
+      onMounted(() => nextTick(apply)); // After the representation has set its own.
+      watch(() => props.colours, apply);
+      return () => null;
+    },
+  };
 
   function setup(model) {
     const trame = inject("trame");
@@ -128,7 +147,7 @@
 
     const ticks = computed(() => {
       const [low, high] = range.value, digits = digitsFor(low, high, 3);
-      return [low, (low + high) / 2, high].map((x) => format(x, digits));
+      return [low, (low + high) / 2, high].map((x) => format(Math.abs(x) < 1e-6 * (high - low) ? 0 : x, digits));
     });
 
     function resetCamera() {
@@ -173,6 +192,7 @@
       range, shares, points, ticks, resetCamera, chooseField, play, enter, save, format, digitsFor,
       WARP_FACTORS,
       colours: computed(() => COLOURS[frame.value.asked.view.deviation ? "deviation" : "value"]),
+      isLit: computed(() => frame.value.field.dim > 1 && frame.value.field.space_dim === 3),
       mouse: computed(() => (frame.value.field.space_dim === 3 ? undefined : PLANE_MOUSE)),
       options: (titles) => titles.map((title, value) => ({ title, value })),
       toSlider: (control, x) => (control.logarithmic ? Math.log10(Math.max(x, control.low)) : x),
@@ -185,7 +205,7 @@
       app.component("rrff-explorer", defineAsyncComponent(async () => {
         const template = await (await fetch("explorer/explorer.html")).text();
         const model = await window.trame.trigger("description");
-        return { template, setup: () => setup(model) };
+        return { template, components: { ColourMap }, setup: () => setup(model) };
       }));
     },
   };
