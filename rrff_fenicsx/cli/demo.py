@@ -1,46 +1,60 @@
 """``rrff demo``."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Literal
+
+from mpi4py import MPI
 
 from typer import Argument, Option
 
 from rrff_fenicsx.cli.options import Folder
 from rrff_fenicsx.demos.bracket import TOLERANCE, run_bracket_demo
 from rrff_fenicsx.demos.darcy import NOISE, run_demo
+from rrff_fenicsx.io.files.atomic import require_writable
+
+_BRACKET_TESTS = 20
 
 
 def demo(
     problem: Annotated[
-        Literal["darcy", "bracket"], Argument(help="A Surrogate's, or an Accelerator's.")
+        Literal["darcy", "bracket"], Argument(help="The paper's flow problem, or a rubber solid.")
     ] = "darcy",
     output: Folder = Path("out"),
     samples: Annotated[
-        int | None, Option("--samples", "-n", min=2, help="To learn from: 800, or 120 brackets.")
+        int | None, Option("--samples", "-n", min=2, help="To learn from: 800, or 500 brackets.")
     ] = None,
     size_factor: Annotated[
         float | None, Option(help="Scales the element sizes: 0.5, or 1.3 for the bracket.")
     ] = None,
 ) -> None:
-    """Mesh, solve, learn and predict, and write a model, a picture and XDMF."""
+    """Mesh, solve, learn and predict, and write the model and XDMF."""
     if problem == "darcy":
         _darcy(output, samples or 800, 0.5 if size_factor is None else size_factor)
     else:
-        _bracket(output, samples or 120, 1.3 if size_factor is None else size_factor)
+        _bracket(output, samples or 500, 1.3 if size_factor is None else size_factor)
 
 
 def _bracket(output: Path, samples: int, size_factor: float) -> None:
-    result = run_bracket_demo(output, samples, size_factor)
-    counts = ", ".join(f"{result.info[s]} {s}" for s in ("exact", "reduced", "predicted"))
-    print(
-        f"A neo-Hookean bracket: {result.dofs} DOFs, three moduli and a force, tolerance "
-        f"{TOLERANCE:g}\nLearned in {samples} solves and {result.info['seconds']:.0f} s: {counts}\n"
-        f"{f'Medians of {result.n_test} new inputs':42}{'error':>8}{'ms':>9}{'speed-up':>10}"
+    model, tests = output / "bracket-model.h5", min(samples // 2, _BRACKET_TESTS)
+    require_writable(model, MPI.COMM_WORLD)
+    print(f"A neo-Hookean bracket of three materials. Learning from {samples} solves.", flush=True)
+    result = run_bracket_demo(output, samples, tests, size_factor)
+    data, fit, solve, prediction = (
+        result.seconds[k] for k in ("data", "fit", "solve", "prediction")
     )
-    solver = next(iter(result.rows.values())).seconds
-    for name, (error, seconds) in result.rows.items():
-        print(f"  {name:40}{error:8.1e}{1e3 * seconds:9.1f}{solver / seconds:10.1f}")
-    print(f"Results are in {output}. Open bracket.xdmf in ParaView.")
+    errors = "".join(f"  {name:22}{error:.2%}\n" for name, error in result.errors.items())
+    print(
+        f"Training data:  {data:.0f} s with an Accelerator at tolerance {TOLERANCE:g}, as long as "
+        f"{data / solve:.0f} plain solves\n"
+        f"Fit:            {fit:.0f} s\n"
+        f"Mean L2 error against {tests} fresh exact solves:\n{errors}"
+        f"One solve:      {1e3 * solve:.0f} ms for {result.dofs} DOFs\n"
+        f"One prediction: {1e3 * prediction:.2f} ms, {solve / prediction:.0f} times faster\n"
+        f"The data and the fit are repaid after {result.repaid_after:.0f} predictions.\n"
+        f"Wrote {model}, and beside it bracket.xdmf for ParaView and bracket-report.html.\n"
+        f"To move its inputs with sliders: rrff explore {shlex.quote(str(model))}"
+    )
 
 
 def _darcy(output: Path, samples: int, size_factor: float) -> None:

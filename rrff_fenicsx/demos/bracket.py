@@ -1,9 +1,14 @@
-"""An accelerator learns the bracket, and each of its stages is measured beside the solver."""
+"""From a nonlinear solver to a model that stands alone, by public calls only.
+
+An ``Accelerator`` makes the training solves cheap, and a ``Surrogate`` learns from them. The
+model is then measured against the plain solver, on inputs that neither has seen.
+"""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,108 +17,120 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.acceleration.model import Model
-from rrff_fenicsx.accelerator import Accelerator
-from rrff_fenicsx.demos.bracket_picture import draw_bracket
+import rrff_fenicsx as rf
 from rrff_fenicsx.demos.bracket_problem import Bracket
-from rrff_fenicsx.fem.reduced.lagging import lagging_jacobian
-from rrff_fenicsx.fem.solving.attempts import solve_from
-from rrff_fenicsx.fem.solving.systems import System
-from rrff_fenicsx.io.files.atomic import require_writable
-from rrff_fenicsx.io.results.writing import write_xdmf
-from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank
 
 TOLERANCE = 1e-3
-_TESTS = 7
-
-
-class Measured(NamedTuple):
-    error: float
-    seconds: float
+MODULI = ("wall_modulus_MPa", "middle_modulus_MPa", "tip_modulus_MPa")
+FORCES = ("force_x_kN_per_m3", "force_y_kN_per_m3", "force_z_kN_per_m3")
+EXAMPLE = dict(zip(MODULI + FORCES, [1.2, 0.6, 1.5, 0.8, 1.6, -7.2], strict=True))
 
 
 class BracketResult(NamedTuple):
-    """The first of the ``rows`` is the user's own solver."""
+    """Errors are means over the test inputs. ``solve`` and ``prediction`` are median seconds."""
 
     dofs: int
-    n_test: int
-    info: dict[str, Any]
-    rows: dict[str, Measured]
+    errors: dict[str, float]
+    seconds: dict[str, float]
+
+    @property
+    def repaid_after(self) -> float:
+        """The number of predictions that save as much time as the training took."""
+        saving = self.seconds["solve"] - self.seconds["prediction"]
+        return (self.seconds["data"] + self.seconds["fit"]) / saving if saving > 0 else np.inf
 
 
-def run_bracket_demo(folder: Path, n_solves: int, size_factor: float) -> BracketResult:
+class BracketStudy:
+    """The bracket with named inputs and outputs, as ``rf.generate`` takes it. Collective.
+
+    Attributes:
+        solver: What ``solve`` calls, once the inputs are set.
+    """
+
+    def __init__(self, size_factor: float) -> None:
+        self.bracket = Bracket(size_factor)
+        self.solver: Callable[[], Any] = self.solve_plainly
+        V = self.bracket.problem.u.function_space
+        cells = fem.functionspace(V.mesh, ("DG", 0))
+        self.input_space = dict.fromkeys(MODULI + FORCES, 1)
+        self.output_space = {"displacement_m": V, "von_mises_kPa": cells, "peak_von_mises_kPa": 1}
+        self._stress = fem.Function(cells)
+        self._kilopascals = fem.Expression(
+            1e3 * self.bracket.von_mises, cells.element.interpolation_points
+        )
+
+    def sample(self, rng: np.random.Generator) -> dict[str, float]:
+        values = np.concatenate(self.bracket.in_units(rng.uniform(-1, 1, 6)))
+        return dict(zip(self.input_space, values, strict=True))
+
+    def solve(self, inputs: dict[str, Any]) -> dict[str, Any]:
+        self.bracket.load(*(np.hstack([inputs[name] for name in own]) for own in (MODULI, FORCES)))
+        u = self.bracket.problem.u
+        u.x.array[:] = 0
+        self.solver()
+        self._stress.interpolate(self._kilopascals)
+        peak = MPI.COMM_WORLD.allreduce(self._stress.x.array.real.max(initial=0), MPI.MAX)
+        return dict(zip(self.output_space, (u, self._stress, [peak]), strict=True))
+
+    def solve_plainly(self) -> None:
+        """Newton's method from rest, and load steps if that fails."""
+        self.bracket.problem.solve()
+        if self.bracket.problem.solver.is_diverged:
+            self.bracket.solve_in_steps()
+        if self.bracket.problem.solver.is_diverged:
+            raise rf.ConvergenceError("Newton's method failed, also in load steps.")
+
+
+def run_bracket_demo(folder: Path, n_train: int, n_test: int, size_factor: float) -> BracketResult:
     """Collective."""
-    require_writable(folder / "bracket.h5", MPI.COMM_WORLD)
-    bracket, rng = Bracket(size_factor), np.random.default_rng(0)
-    fast = Accelerator(bracket.problem, TOLERANCE, cold_solve=bracket.solve_in_steps)
-    for p in rng.uniform(-1, 1, (n_solves, 6)):
-        bracket.set(p)
-        bracket.problem.u.x.array[:] = 0
-        fast.solve()
-    info = fast.info
+    study, times = BracketStudy(size_factor), Times()
+    bracket = study.bracket
+
+    with times.of("data"):
+        fast = rf.Accelerator(bracket.problem, TOLERANCE, cold_solve=bracket.solve_in_steps)
+        study.solver = lambda: fast.solve().converged or study.solve_plainly()
+        train = rf.generate(study, n_train)
+    with times.of("fit"):
+        # The local correction would cost more time a prediction than all the rest.
+        surrogate = rf.Surrogate(study.input_space, study.output_space, local_correction=False)
+        surrogate.fit(train)
+
+    study.solver = study.solve_plainly
+    rng = np.random.default_rng(1)
+    inputs = [study.sample(rng) for _ in range(n_test)]
+
+    def exact_outputs() -> Iterator[dict[str, Any]]:
+        for sample in inputs:
+            with times.of("solve"):
+                outputs = study.solve(sample)
+            with times.of("prediction"):
+                surrogate.predict(sample)
+            yield outputs
+
+    test = rf.Dataset(study.input_space, study.output_space, inputs, exact_outputs())
+    errors = {name: float(own.mean()) for name, own in surrogate.errors(test).items()}
+
     fast.save(folder / "bracket.h5")
-    with blas_threads(cores_per_rank(MPI.COMM_WORLD)):
-        trials = [_try_stages(bracket, fast, p) for p in rng.uniform(-1, 1, (_TESTS, 6))]
-    names = [name for name in trials[0] if all(name in trial for trial in trials)]
-    rows = {name: Measured(*np.median([t[name] for t in trials], axis=0)) for name in names}
-
-    bracket.set(np.array([0.2, -0.5, 0.4, 0.1, 0.4, -0.9]))
-    fast.solve()
-    displacement = bracket.problem.u
-    stress = fem.Function(fem.functionspace(displacement.function_space.mesh, ("DG", 0)))
-    points = stress.function_space.element.interpolation_points
-    stress.interpolate(fem.Expression(bracket.von_mises, points))
-    stress.name = "von_mises"
-    write_xdmf(folder / "bracket.xdmf", [displacement, stress])
-    draw_bracket(folder / "bracket.png", displacement, stress)
-    return BracketResult(bracket.problem.x.size, _TESTS, info, rows)
+    surrogate.save(folder / "bracket-model.h5")
+    surrogate.report(folder / "bracket-report.html", test)
+    example: Any = surrogate.predict(EXAMPLE)
+    rf.write_xdmf(folder / "bracket.xdmf", [example["displacement_m"], example["von_mises_kPa"]])
+    return BracketResult(bracket.problem.x.size, errors, times.medians())
 
 
-def _try_stages(bracket: Bracket, fast: Accelerator, p: np.ndarray) -> dict[str, Measured]:
-    """The stages go on from each other, so each one's seconds include those before it."""
-    assert fast.stages is not None
-    model, problem = fast.stages.model, bracket.problem
-    system, comm = model.equations.system, model.equations.unknowns.comm
-    bracket.set(p)
-    model.equations.values = model.equations.inputs.read()
-    rest, answers = np.zeros_like(system.state()), {}
+class Times:
+    """Wall times by name, each until the slowest rank is done."""
 
-    def timed(name: str, work: Callable[[], np.ndarray], before: float = 0) -> tuple:
-        system.set_state(rest)
-        comm.barrier()
+    def __init__(self) -> None:
+        self._seconds: dict[str, list[float]] = {}
+
+    @contextmanager
+    def of(self, name: str) -> Iterator[None]:
+        MPI.COMM_WORLD.barrier()
         began = time.perf_counter()
-        answers[name] = work(), before + comm.allreduce(time.perf_counter() - began, MPI.MAX)
-        return answers[name]
+        yield
+        seconds = MPI.COMM_WORLD.allreduce(time.perf_counter() - began, MPI.MAX)
+        self._seconds.setdefault(name, []).append(seconds)
 
-    def own() -> np.ndarray:
-        problem.solve()
-        if not problem.solver.is_converged:
-            bracket.solve_in_steps()
-        return system.state()
-
-    newton = model.newton
-    if model.starts.predictor.is_fitted and newton is not None:
-        x, seconds = timed("predicted by RRFF", lambda: _predict(model))
-        scales = model.equations.unknowns.norms(x)
-        x, seconds = timed("reduced", lambda: (newton.solve(x, scales) or [x])[0], seconds)
-    # Before any exact solve of this input, whose Jacobian would flatter the error check.
-    timed("fast.solve(), with its error check", lambda: (fast.solve(), system.state())[1])
-    if "reduced" in answers:
-        timed("exact, from the reduced solution", lambda: _finish(system, x), seconds)
-    true, seconds = timed("problem.solve()", own)
-    norms = model.equations.unknowns.norms
-    return {
-        name: Measured(float(norms(answers[name][0] - true)[0] / norms(true)[0]), answers[name][1])
-        for name in sorted(answers, key=lambda name: name != "problem.solve()")
-    }
-
-
-def _predict(model: Model) -> np.ndarray:
-    features = model.equations.inputs.features(model.equations.values)
-    return model.basis.expand(model.starts.predictor.predict(features))
-
-
-def _finish(system: System, start: np.ndarray) -> np.ndarray:
-    with lagging_jacobian(system.solver):
-        solve_from(system, start)
-    return system.state()
+    def medians(self) -> dict[str, float]:
+        return {name: float(np.median(own)) for name, own in self._seconds.items()}

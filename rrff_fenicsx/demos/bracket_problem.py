@@ -9,7 +9,7 @@ import ufl
 from dolfinx import default_scalar_type, fem
 from dolfinx.fem.petsc import NonlinearProblem
 
-from rrff_fenicsx.io.meshes.mesh_files import read_mesh
+import rrff_fenicsx as rf
 from rrff_fenicsx.meshes import mesh_path
 
 POISSON = 0.3
@@ -18,13 +18,15 @@ POISSON = 0.3
 class Bracket:
     """Neo-Hookean, clamped to the wall, with quadratic elements and MUMPS. Collective.
 
+    Lengths are in metres, and stresses in MPa.
+
     Attributes:
-        problem: Its inputs are six numbers between -1 and 1; see ``set``.
+        problem: Its inputs are three moduli and a force; see ``load``.
         von_mises: Of the Cauchy stress of ``problem.u``, as UFL.
     """
 
     def __init__(self, size_factor: float = 1.0, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
-        data = read_mesh(mesh_path("bracket"), comm=comm, size_factor=size_factor)
+        data = rf.read_mesh(mesh_path("bracket"), comm=comm, size_factor=size_factor)
         mesh = data.mesh
         V = fem.functionspace(mesh, ("Lagrange", 2, (3,)))
         wall = data.facet_tags.find(data.physical_groups["clamped"].tag)
@@ -58,10 +60,18 @@ class Bracket:
         deviator = ufl.dev(piola * F.T / ufl.det(F))
         self.von_mises = ufl.sqrt(1.5 * ufl.inner(deviator, deviator))
 
+    def load(self, moduli: np.ndarray, force: np.ndarray) -> None:
+        """Young's moduli of three slanted regions from the wall outward, and kN per cubic metre."""
+        self._modulus.x.array[:] = moduli[self._region]
+        self._force.value = 1e-3 * force
+
+    @staticmethod
+    def in_units(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The arguments of ``load``, from six numbers between -1 and 1."""
+        return 3.0 ** p[:3], p[3:] * [8, 4, 8]
+
     def set(self, p: np.ndarray) -> None:
-        """Three slanted regions take the moduli ``3^p``, and ``p[3:]`` scales the force."""
-        self._modulus.x.array[:] = (3.0 ** p[:3])[self._region]
-        self._force.value = 0.008 * p[3:] * [1, 0.5, 1]
+        self.load(*self.in_units(p))
 
     def solve_in_steps(self) -> None:
         """Load stepping, once Newton's method has failed, as it can under the largest forces."""

@@ -45,13 +45,14 @@ def test_demo(rrff, tmp_path):
 @pytest.mark.slow
 def test_bracket_demo(rrff, tmp_path):
     printed = rrff("demo bracket -o out -n 30 --size-factor 4", ranks=2)
-    errors = dict(re.findall(r"^  (\S.*?) +(\d\.\de[-+]\d+)", printed, re.MULTILINE))
-    assert float(errors["problem.solve()"]) == 0
-    assert float(errors["fast.solve(), with its error check"]) < 1e-3
+    errors = dict(re.findall(r"^  (\w+) +([\d.]+)%", printed, re.MULTILINE))
+    assert float(errors["displacement_m"]) < 40 and float(errors["von_mises_kPa"]) < 40
+    assert printed.endswith("rrff explore out/bracket-model.h5\n")
     written = meshio.read("out/bracket.xdmf")
-    assert written.point_data["displacement"][:, 2].min() < -0.02
-    assert written.cell_data["von_mises"][0].min() > 0
-    assert (tmp_path / "out" / "bracket.png").read_bytes().startswith(b"\x89PNG")
+    assert written.point_data["displacement_m"][:, 2].min() < -0.02
+    assert written.cell_data["von_mises_kPa"][0].max() > 5
+    assert "tip_modulus_MPa" in (tmp_path / "out" / "bracket-report.html").read_text()
+    assert json.loads(rrff("info out/bracket-model.h5 --json"))["samples"] == 30
     assert json.loads(rrff("info out/bracket.h5 --json"))["tolerance"] == 1e-3
 
 
