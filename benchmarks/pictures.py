@@ -1,10 +1,12 @@
-"""The pictures of docs/time.md and docs/shapes.md, each of samples that the model has not seen."""
+"""The pictures of the docs, each of inputs that the model has not seen."""
 
 from pathlib import Path
 
 from matplotlib.figure import Figure
 
 import rrff_fenicsx as rf
+from benchmarks.browser import choose, chromium, enter, served
+from rrff_fenicsx.demos.bracket import EXAMPLE
 from rrff_fenicsx.solvers import Heat, VoidPlate
 
 
@@ -50,3 +52,17 @@ def shapes():
         for i, v in enumerate(stresses[300:])
     }
     yield compare("shapes", columns, (9, 4.3), "viridis")
+
+
+def explorer():
+    """After ``rrff demo bracket -o out``."""
+    with served("out/bracket-model.h5") as url, chromium() as browser:
+        page = browser.new_page(viewport={"width": 1200, "height": 650})
+        page.goto(url)
+        for control, value in enumerate(EXAMPLE.values()):
+            enter(page, control, value)
+        choose(page, ".field", "von_mises_kPa")
+        page.locator("figcaption", has_text="von_mises_kPa").wait_for()
+        page.locator("h2").first.click()  # Takes the focus off the menu.
+        page.screenshot(path=(path := "results/explorer.png"), animations="disabled")
+    yield {"wrote": path}

@@ -155,6 +155,13 @@
       canvas.value.setCamera(camera(shown, geometry.halfSizes, stage.value.clientWidth / stage.value.clientHeight));
     }
 
+    // Only a new width: a phone changes its height whenever its address bar comes and goes.
+    let fittedWidth = 0;
+    function refit() {
+      if (canvas.value && stage.value.clientWidth !== fittedWidth) resetCamera();
+      fittedWidth = stage.value?.clientWidth;
+    }
+
     function chooseField(index) {
       const { warps, dim } = model.fields[index];
       const warp = warps.includes(view.warp) ? view.warp : null;
@@ -189,7 +196,7 @@
 
     return {
       model, values, time, view, field, frame, error, saved, isPlaying, canvas, stage,
-      range, shares, points, ticks, resetCamera, chooseField, play, enter, save, format, digitsFor,
+      range, shares, points, ticks, resetCamera, refit, chooseField, play, enter, save, format, digitsFor,
       WARP_FACTORS,
       colours: computed(() => COLOURS[frame.value.asked.view.deviation ? "deviation" : "value"]),
       isLit: computed(() => frame.value.field.dim > 1 && frame.value.field.space_dim === 3),
