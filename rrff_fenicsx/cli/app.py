@@ -41,4 +41,4 @@ def _options(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Surrogate models for FEniCSx. Every command runs under mpirun."""
+    """Surrogate models for FEniCSx. All commands but explore also run under mpirun."""

@@ -60,8 +60,9 @@ class BracketStudy:
         )
 
     def sample(self, rng: np.random.Generator) -> dict[str, float]:
-        values = np.concatenate(self.bracket.in_units(rng.uniform(-1, 1, 6)))
-        return dict(zip(self.input_space, values, strict=True))
+        """The force bears down, as on a shelf, and may push to any side."""
+        moduli, force = 3.0 ** rng.uniform(-1, 1, 3), rng.uniform([-8, -4, -8], [8, 4, -2])
+        return dict(zip(self.input_space, [*moduli, *force], strict=True))
 
     def solve(self, inputs: dict[str, Any]) -> dict[str, Any]:
         self.bracket.load(*(np.hstack([inputs[name] for name in own]) for own in (MODULI, FORCES)))
@@ -96,7 +97,7 @@ def run_bracket_demo(folder: Path, n_train: int, n_test: int, size_factor: float
         surrogate.fit(train)
 
     study.solver = study.solve_plainly
-    rng = np.random.default_rng(1)
+    rng = np.random.default_rng(2)
     inputs = [study.sample(rng) for _ in range(n_test)]
 
     def exact_outputs() -> Iterator[dict[str, Any]]:

@@ -65,13 +65,9 @@ class Bracket:
         self._modulus.x.array[:] = moduli[self._region]
         self._force.value = 1e-3 * force
 
-    @staticmethod
-    def in_units(p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The arguments of ``load``, from six numbers between -1 and 1."""
-        return 3.0 ** p[:3], p[3:] * [8, 4, 8]
-
     def set(self, p: np.ndarray) -> None:
-        self.load(*self.in_units(p))
+        """As ``load``, from six numbers between -1 and 1."""
+        self.load(3.0 ** p[:3], p[3:] * [8, 4, 8])
 
     def solve_in_steps(self) -> None:
         """Load stepping, once Newton's method has failed, as it can under the largest forces."""

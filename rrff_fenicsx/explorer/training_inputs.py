@@ -16,9 +16,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from rrff_fenicsx.fem.model.sides import has_history
 from rrff_fenicsx.fem.spaces.parts import as_parts
 from rrff_fenicsx.regression.global_model.sides import channel_columns
-
-# More sliders than this for one field would push the other inputs off the screen.
-MOST_MODES = 4
+from rrff_fenicsx.regression.pipeline.fit import REMEMBERED_MODES
 
 
 class Column(NamedTuple):
@@ -53,7 +51,7 @@ class TrainingPart:
         model = surrogate._fitted()
         self._side, self._part = model.inputs, model.inputs.parts[index]
         self._layout, self._own = as_parts(self._side.layout).parts[index], self._side.slices[index]
-        # Each output drops the coordinates that it hardly depends on.
+        # In files of older versions, an output may have dropped an input that it hardly uses.
         pipeline = max((head.pipeline for head in model.heads), key=lambda p: len(self._kept(p)))
         kept = self._kept(pipeline)
         self._encoder, self._warp = pipeline.encoder, pipeline.core.warp
@@ -74,7 +72,7 @@ class TrainingPart:
         return columns
 
     def modes(self) -> Modes:
-        amplitudes = self._amplitudes[:MOST_MODES]
+        amplitudes = self._amplitudes[:REMEMBERED_MODES]
         vectors = np.zeros((len(amplitudes), self._duals.shape[1]))
         for k, amplitude in enumerate(amplitudes):
             vectors[k] = amplitude.std() * self._mode(self._duals[k])

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from dolfinx import fem
 
 import rrff_fenicsx as rf
 from rrff_fenicsx.explorer.controls import Controls
@@ -50,6 +51,16 @@ def test_a_shape_mode_spans_the_training_shapes(shape_model):
     (mode,) = controls.items
     widths = [controls.positions([end])[:, 0].max() for end in (mode.low, mode.high)]
     assert sorted(widths) == pytest.approx([1, 2])
+
+
+def test_a_field_without_effect_keeps_its_sliders(square):
+    rng, fields = np.random.default_rng(0), [fem.Function(square) for _ in range(80)]
+    for u in fields:
+        u.x.array[:] = rng.normal(size=30)
+    outputs = [[9 + u.x.array.real.sum()] for u in fields[:40]]
+    model = rf.Surrogate({"k": square, "idle": square}, 1, rf.AutoRRFF(metric_rounds=0))
+    model.fit({"k": fields[:40], "idle": fields[40:]}, outputs)
+    assert Controls(model, None).items[-1].name == "idle, mode 4"
 
 
 def test_a_dataset_gives_the_fields_and_leaves_the_numbers(field_model, field_data):

@@ -25,6 +25,8 @@ from rrff_fenicsx.regression.tuning.folds import apparent_runs, group_numbers, t
 from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, Tuned
 
 _CALIBRATION_SAMPLES = 1000
+# So many modes of each input field stay in a model, used or not, for the explorer to vary it.
+REMEMBERED_MODES = 4
 
 
 def fit_pipeline(
@@ -105,7 +107,10 @@ def _completed(
     novelty = fit_novelty(Z, known, _encoded(U, known, lean, inputs)[1], parameters)
     if isinstance(fit.model, Expansion):
         used = max(len(fit.model.centre), len(novelty.centre))
-        encoder.duals, Z = _leading(encoder.duals, used), Z[:, :used].copy()
+        kept = _kept_coordinates(encoder.duals, used, inputs)
+        Z = Z[:, kept].copy()
+        if len(kept) < len(encoder.duals):
+            encoder.duals = encoder.duals[kept]
     failures = Z[:0]
     if failed is not None and len(failed):
         warped = WarpedSnapshots(failed, fit.warp, columns)
@@ -164,5 +169,10 @@ def _spread(tuned: Tuned, Z: np.ndarray, n_modes: int) -> Spread:
     return Spread(metric, Z[:, : len(metric)] @ metric, nu, nugget)
 
 
-def _leading(rows: np.ndarray, count: int) -> np.ndarray:
-    return rows if count == len(rows) else rows[:count].copy()
+def _kept_coordinates(duals: np.ndarray, used: int, inputs: Side) -> np.ndarray:
+    """Those that the model uses, and then the first of each input that it hardly uses."""
+    kept = np.arange(used)
+    for cloud in inputs.clouds:
+        sizes = sum_over_ranks(inputs.inner.comm, duals[:, cloud.columns].any(axis=1).astype(float))
+        kept = np.union1d(kept, np.flatnonzero(sizes)[:REMEMBERED_MODES])
+    return kept
