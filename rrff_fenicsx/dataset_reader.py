@@ -237,12 +237,17 @@ class SampleFiles:
             if count != counts[0][0]:
                 raise InputError(f"There are {counts[0][0]} {counts[0][1]} but {count} {what}.")
 
-    def columns(self) -> dict[str, dict[str, list[str]]]:
-        """The headings of the parts that have them, by side and part."""
-        return {
+    def columns(self) -> dict[str, dict[str, Any]]:
+        """The headings by side and part, and as ``fields`` how mesh files show the outputs."""
+        found: dict[str, dict[str, Any]] = {
             role: {name: part.headings for name, part in side.parts.items() if part.headings}
             for role, side in self.sides.items()
         }
+        for name, part in self.outputs.parts.items() if self.outputs is not None else ():
+            if isinstance(part, FieldSamples) and (label := part.label) is not None:
+                shown = label._asdict() | {"components": list(label.components)}
+                found.setdefault("fields", {})[name] = shown
+        return found
 
     def dataset(self) -> Dataset:
         """All samples, in the spaces of the first."""

@@ -9,7 +9,8 @@ from rrff_fenicsx.cli.command import Command
 from rrff_fenicsx.cli.demo import demo
 from rrff_fenicsx.cli.explore import explore
 from rrff_fenicsx.cli.generate import generate
-from rrff_fenicsx.cli.model_commands import calibrate, evaluate, fit, info, predict
+from rrff_fenicsx.cli.model_commands import calibrate, evaluate, fit, info
+from rrff_fenicsx.cli.predict import predict
 from rrff_fenicsx.cli.report import report
 from rrff_fenicsx.cli.reproduce import reproduce
 

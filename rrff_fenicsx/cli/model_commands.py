@@ -1,27 +1,22 @@
-"""``rrff fit``, ``calibrate``, ``evaluate``, ``predict`` and ``info``."""
+"""``rrff fit``, ``calibrate``, ``evaluate`` and ``info``."""
 
 import inspect
 import json
 import time
-from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx.fem import Function
 from typer import Argument, Option
 
 from rrff_fenicsx.cli import options as opt
-from rrff_fenicsx.cli.data_options import Data, announce, read_groups, reads_data, require_apart
-from rrff_fenicsx.cli.shapes import target_spaces
+from rrff_fenicsx.cli.data_options import Data, announce, read_groups, reads_data
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_reader import SampleFiles
 from rrff_fenicsx.fem.spaces.parts import Structure
-from rrff_fenicsx.fem.time.layouts import Trajectory
 from rrff_fenicsx.io.files.atomic import require_writable
-from rrff_fenicsx.io.results.writing import RESULT_SUFFIXES, write_results
 from rrff_fenicsx.io.storage.summary import summarise
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
@@ -155,33 +150,6 @@ def _statistics(errors: np.ndarray) -> dict[str, float]:
     return {"mean": errors.mean(), "median": float(np.median(errors)), "worst": errors.max()}
 
 
-@reads_data(outputs=False)
-def predict(
-    model: Model,
-    data: Data,
-    output: Annotated[
-        Path, Option("--output", "-o", help=f"A file that ends in {', '.join(RESULT_SUFFIXES)}.")
-    ] = Path("prediction.xdmf"),
-    shapes: Annotated[
-        str | None, Option(help="For a varying mesh: each sample's, as a folder or 'pattern'.")
-    ] = None,
-) -> None:
-    """Predict the output of each input. Many make one time series, or one a trajectory."""
-    require_apart(output, [str(model)])
-    surrogate = Surrogate.load(model)
-    opened = data.open(surrogate, output=output, further=shapes)
-    if isinstance(opened, SampleFiles):
-        announce(opened)
-    tables = [*data.files, *data.sides["inputs"]]
-    spaces, count = target_spaces(surrogate, opened, shapes, data.options, tables)
-    inputs = None if surrogate.input_space == 0 else opened.inputs
-    predictions = _named(surrogate.predictions(inputs, space=spaces))
-    headings = surrogate.metadata.get("columns", {}).get("outputs")
-    written = write_results(output, predictions, headings=headings)
-    files = written if len(written) <= 3 else [written[0], "...", written[-1]]
-    print(f"Wrote {count} predictions to {', '.join(map(str, files))}.")
-
-
 def info(
     file: Annotated[Path, Argument(help="A model or dataset file.")], as_json: AsJson = False
 ) -> None:
@@ -203,11 +171,3 @@ def _shown(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_shown, value))}]"
     return f"{value:.3g}" if isinstance(value, float) else str(value)
-
-
-def _named(predictions: Iterable[Any]) -> Iterator[Any]:
-    for prediction in predictions:
-        for step in prediction if isinstance(prediction, Trajectory) else [prediction]:
-            if isinstance(step, Function):
-                step.name = "prediction"
-        yield prediction

@@ -24,12 +24,16 @@ class OutputSites:
 
     Degree 0 means the cells. Collective, and so is each call.
 
+    Args:
+        numbering: On rank 0, the numbers from 0 that the nodes of each cell are to have. On other
+            ranks any array.
+
     Attributes:
         points: On rank 0, the coordinates, shape ``(n, gdim)``. Elsewhere empty.
         cells: On rank 0, each cell's nodes in DOLFINx's order. Elsewhere empty.
     """
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    def __init__(self, mesh: Mesh, degree: int, numbering: np.ndarray | None = None) -> None:
         self._mesh, self._degree = mesh, degree
         self._transfers: dict[object, tuple[Transfer, Function]] = {}
         geometry = mesh.geometry
@@ -44,6 +48,9 @@ class OutputSites:
             dofs = space.dofmap.list[:count]
             numbers = space.dofmap.index_map.local_to_global(dofs.ravel()).reshape(dofs.shape)
             x = space.tabulate_dof_coordinates()[dofs]
+        if numbering is not None:
+            wanted = mesh.comm.gather(positions)
+            numbers = mesh.comm.scatter(wanted and [numbering[own] for own in wanted])
         mine, self._first, self._local = np.unique(
             numbers.ravel(), return_index=True, return_inverse=True
         )
@@ -51,7 +58,8 @@ class OutputSites:
         cells = self._join(numbers)[np.argsort(self._join(positions))]
         used, first, cells = np.unique(cells, return_index=True, return_inverse=True)
         # DOF numbers depend on the partition. The order in which cells meet the DOFs does not.
-        rank = np.arange(len(used)) if own_nodes else np.argsort(np.argsort(first))
+        settled = own_nodes or numbering is not None
+        rank = np.arange(len(used)) if settled else np.argsort(np.argsort(first))
         self.cells = rank[cells].reshape(-1, numbers.shape[1])
         self._rows = rank[np.searchsorted(used, self._join(mine))]
         self.points = np.empty((len(used), geometry.dim), dtype=x.dtype)

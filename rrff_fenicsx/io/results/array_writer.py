@@ -13,13 +13,15 @@ from dolfinx.fem import Function
 from numpy.typing import ArrayLike
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.fem.meshes.file_cells import file_cells_of
 from rrff_fenicsx.fem.meshes.placement import Placement
 from rrff_fenicsx.fem.transfer.interpolation import require_in_space
-from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
+from rrff_fenicsx.fem.transfer.nodal_values import natural_degree
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.fem.transfer.probe import parts
 from rrff_fenicsx.io.files.atomic import draft_for, publish, write_text
 from rrff_fenicsx.io.files.paths import writing
+from rrff_fenicsx.io.results.drawing import Drawing
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 from rrff_fenicsx.parallel.memory import require_memory
 
@@ -79,7 +81,9 @@ def _reader(
 ) -> tuple[np.ndarray, Callable[[Function, int], np.ndarray]]:
     space, placement = first.function_space, Placement(first.function_space.mesh)
     if points is None:
-        nodes = OutputSites(space.mesh, max(natural_degree(u.function_space) for u in parts(first)))
+        degree = max(natural_degree(u.function_space) for u in parts(first))
+        own = space.mesh.comm.bcast((cells := file_cells_of(space.mesh)) and cells.degree)
+        drawing = Drawing(space.mesh, degree, degree if degree in (0, own) else None)
     else:
         evaluate = evaluate_at(space, points)
 
@@ -93,10 +97,15 @@ def _reader(
                 ) from None
         if points is None and placement.moved():
             raise InputError("The mesh moves, but .npz holds one set of points. Write .xdmf.")
-        values = np.hstack([nodes(part) for part in parts(u)]) if points is None else evaluate(u)
-        return values if space.value_size > 1 else values[:, 0]
+        if points is None:
+            values = np.hstack([drawing.values(part, on_cells=degree == 0) for part in parts(u)])
+        else:
+            values = evaluate(u)
+        return values.reshape(-1, *space.value_shape) if space.value_size > 1 else values[:, 0]
 
-    return nodes.points if points is None else np.asarray(points), read
+    if points is not None:
+        return np.asarray(points), read
+    return drawing.points if degree else drawing.centres, read
 
 
 def write_csv(path: Path, rows: Sequence[Mapping[str, object]]) -> None:

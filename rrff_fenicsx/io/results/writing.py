@@ -19,15 +19,18 @@ from rrff_fenicsx.fem.compat import coordinate_maps
 from rrff_fenicsx.fem.transfer.interpolation import Transfer, require_in_space
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space, natural_degree
 from rrff_fenicsx.fem.transfer.probe import parts
+from rrff_fenicsx.io.fields.steps import Label
 from rrff_fenicsx.io.files.paths import staging_folder, writing
 from rrff_fenicsx.io.results.array_writer import Parts, is_history, write_csv, write_npz
-from rrff_fenicsx.io.results.vtk_writer import UNESCAPED, write_vtk
-from rrff_fenicsx.io.results.xdmf_writer import distinct_meshes, named_parts, write_xdmf
+from rrff_fenicsx.io.results.drawing import Style, distinct_meshes, named_parts
+from rrff_fenicsx.io.results.vtk_writer import write_vtk
+from rrff_fenicsx.io.results.xdmf_writer import write_steps, write_xdmf
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 __all__ = ["RESULT_SUFFIXES", "write_results", "write_xdmf"]
 
 RESULT_SUFFIXES = (".xdmf", ".pvd", ".vtu", ".bp", ".npz", ".csv")
+_UNESCAPED = str.maketrans(dict.fromkeys("<>&\"'/", "_"))
 
 
 def write_results(
@@ -36,8 +39,11 @@ def write_results(
     *,
     points: ArrayLike | None = None,
     headings: Mapping[str, Sequence[str]] | None = None,
+    labels: Mapping[str, Label] | None = None,
 ) -> list[Path]:
     """Write samples, taking them one at a time. Collective.
+
+    If a mesh was made of other cells in a file, all formats but VTX get the file's own.
 
     Args:
         path: ``.xdmf``, ``.pvd`` and ``.bp`` (VTX, which keeps high order and jumps) give a series
@@ -48,6 +54,8 @@ def write_results(
         points: Where to evaluate Functions for ``.npz``. By default at the Lagrange nodes of their
             degree, in an order that ignores the partition, with the mean where they jump.
         headings: Of the columns of numbers, by part. A part without a name is ``"0"``.
+        labels: How to name and show Functions, by their own names or those of their parts. An
+            ``.npz`` file keeps the names of the parts.
 
     Returns:
         The files to open.
@@ -71,12 +79,16 @@ def write_results(
         write_npz(path, itertools.chain(ahead, rest), points, comm)
         return [path]
     rows: list[dict[str, object]] = []
+    labels = labels or {}
+    style = Style(True, {label.name: label for label in labels.values()})
 
     def timed(steps: Iterable[Parts], number: int) -> Iterator[tuple[float, list[Function]]]:
         for time, step in zip(itertools.count() if times is None else times, steps, strict=False):
             if numbers := _numbers(step, headings or {}):
                 rows.append(({} if times is None else {"sample": number, "time": time}) | numbers)
-            yield float(time), _fields(step)
+            for u in (functions := _fields(step)):
+                u.name = labels[u.name].name if u.name in labels else u.name
+            yield float(time), functions
 
     series: Iterable[Iterable[Parts]] = [itertools.chain(ahead, rest)]
     if times is not None:
@@ -88,7 +100,7 @@ def write_results(
     for number, steps in enumerate(series):
         target = path if len(ahead) == 1 else path.with_stem(f"{path.stem}_{number}")
         if fields:
-            written += _write_series(target, timed(steps, number), comm)
+            written += _write_series(target, timed(steps, number), comm, style)
         else:
             list(timed(steps, number))
     if rows:
@@ -106,7 +118,7 @@ def _by_name(sample: Any) -> Parts:
         return {None: sample}
     for name, value in sample.items():
         for step in value if is_history(value) else [value]:
-            if isinstance(step, Function):
+            if isinstance(step, Function) and name is not None:
                 step.name = name
     return sample
 
@@ -132,16 +144,13 @@ def _numbers(step: Parts, headings: Mapping[str, Sequence[str]]) -> dict[str, ob
 
 
 def _write_series(
-    path: Path, steps: Iterator[tuple[float, list[Function]]], comm: MPI.Comm
+    path: Path, steps: Iterator[tuple[float, list[Function]]], comm: MPI.Comm, style: Style
 ) -> list[Path]:
     suffix = path.suffix.lower()
     if suffix in (".pvd", ".vtu"):
-        return write_vtk(path, steps, comm)
+        return write_vtk(path, steps, comm, style)
     if suffix == ".xdmf":
-        times, functions = itertools.tee(steps)
-        return write_xdmf(path, (step for _, step in functions), times=(time for time, _ in times))[
-            :1
-        ]
+        return write_steps(path, steps, style)[:1]
     with staging_folder(path, comm) as folder:
         on_root(comm, lambda: _require_replaceable(path))
         _write_vtx(folder / path.name, steps)
@@ -182,7 +191,7 @@ def _write_vtx(path: Path, steps: Iterator[tuple[float, list[Function]]]) -> Non
     outputs = [transfer(u) for transfer, u in zip(transfers, fields.values(), strict=True)]
     for name, output in zip(fields, outputs, strict=True):
         # The names go unescaped into the file's XML schema.
-        output.name = name.translate(UNESCAPED)
+        output.name = name.translate(_UNESCAPED)
     with dolfinx.io.VTXWriter(mesh.comm, path, outputs, engine="BP4") as writer:
         for i, (time, step) in enumerate(itertools.chain([(start, first)], steps)):
             with shared_errors(mesh.comm):

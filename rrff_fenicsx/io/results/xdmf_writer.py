@@ -7,13 +7,11 @@ a Function's name as an HDF5 path.
 import itertools
 import math
 import os
-import re
 import xml.etree.ElementTree as ET
 from collections.abc import Iterable, Iterator, Sequence, Sized
 from contextlib import ExitStack
 from pathlib import Path
 
-import dolfinx
 import h5py
 import numpy as np
 from dolfinx.fem import Function
@@ -21,19 +19,25 @@ from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import coordinate_maps, native
-from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES
-from rrff_fenicsx.fem.meshes.placement import Placement
-from rrff_fenicsx.fem.transfer.nodal_values import OutputSites, natural_degree
-from rrff_fenicsx.fem.transfer.probe import parts
-from rrff_fenicsx.io.cells.shapes import VTK_TYPES
+from rrff_fenicsx.io.fields.xdmf_fields import TENSOR6
 from rrff_fenicsx.io.files.hdf5 import hdf5_file, open_hdf5
 from rrff_fenicsx.io.files.paths import staging_folder, writing
-from rrff_fenicsx.io.meshes.xdmf.cells import XDMF_TYPES
+from rrff_fenicsx.io.meshes.xdmf.cells import topology_of
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
+from rrff_fenicsx.io.results.drawing import (
+    Drawing,
+    Shown,
+    Style,
+    distinct_meshes,
+    named_parts,
+    on_mesh,
+    padded,
+    redrawn,
+)
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 _MARK = "xdmf_data"
-_NOT_IN_XML = re.compile("[\x00-\x1f\ud800-\udfff\ufffe\uffff]")
+_ATTRIBUTE_TYPES = {1: "Scalar", 2: "Vector", 3: "Vector", 9: "Tensor"}
 
 
 def write_xdmf(
@@ -66,10 +70,15 @@ def write_xdmf(
     Raises:
         InputError: The path cannot be written, or the steps do not match each other or the times.
     """
-    path = Path(path)
+    return write_steps(Path(path), _steps(functions, times), Style())
+
+
+def write_steps(
+    path: Path, steps: Iterator[tuple[float | None, list[Function]]], style: Style
+) -> list[Path]:
+    """As ``write_xdmf``, for steps with their times."""
     if path.suffix.lower() not in XDMF_SUFFIXES:
         raise InputError(f"The name of an XDMF file must end in .xdmf, unlike {path}.")
-    steps = _steps(functions, times)
     first = next(steps, (None, []))
     if not first[1]:
         raise InputError(f"There are no Functions to write to {path}.")
@@ -87,7 +96,7 @@ def write_xdmf(
                     )
                 file = stack.enter_context(hdf5_file(folder / heavy.name, "w"))
                 file.attrs[_MARK] = True
-        grids = [_Grid(mesh, f"mesh{i + 1}", file) for i, mesh in enumerate(meshes)]
+        grids = [_Grid(f"mesh{i + 1}", file, style) for i in range(len(meshes))]
         names = [u.name for u in first[1]]
         for time, step in itertools.chain([first], steps):
             with shared_errors(comm):
@@ -95,8 +104,7 @@ def write_xdmf(
                 _require_alike(step, first[1], time)
             fields = list(named_parts(step, names))
             for grid, mesh in zip(grids, meshes, strict=True):
-                grid.follow(mesh)
-                arrays = grid.gather(fields)
+                arrays = grid.gather(mesh, on_mesh(fields, mesh))
                 with shared_errors(comm), writing(path):
                     grid.add(time, arrays)
 
@@ -111,29 +119,6 @@ def write_xdmf(
         return on_root(comm, finish)
 
 
-def named_parts(
-    functions: Sequence[Function], names: Sequence[str]
-) -> Iterator[tuple[str, Function]]:
-    """The unmixed parts of the Functions, under names that are distinct and fit for XML."""
-    taken: set[str] = set()
-    for u, given in zip(functions, names, strict=True):
-        name = _NOT_IN_XML.sub("_", given).strip() or "f"
-        mixed = u.function_space.ufl_element().is_mixed
-        for i, part in enumerate(parts(u)):
-            yield _unique(f"{name}_{i}" if mixed else name, taken), part
-
-
-def _unique(name: str, taken: set[str]) -> str:
-    numbered = (f"{name}_{n}" for n in itertools.count(2))
-    name = next(free for free in itertools.chain([name], numbered) if free not in taken)
-    taken.add(name)
-    return name
-
-
-def distinct_meshes(step: list[Function]) -> list[Mesh]:
-    return list({id(native(mesh)): mesh for mesh in map(_mesh, step)}.values())
-
-
 def _require_alike(step: list[Function], first: list[Function], time: float | None) -> None:
     if len(step) != len(first) or len(distinct_meshes(step)) != len(distinct_meshes(first)):
         raise InputError("Every step of a time series needs as many Functions and meshes.")
@@ -141,14 +126,6 @@ def _require_alike(step: list[Function], first: list[Function], time: float | No
         own, expected = (f.function_space.ufl_element() for f in (u, model))
         if own != expected:
             raise InputError(f"The Function at time {time} has the element {own}, not {expected}.")
-
-
-def _mesh(u: Function) -> Mesh:
-    if not isinstance(u, Function):
-        raise InputError(f"Only a dolfinx.fem.Function can be written, not {type(u).__name__}.")
-    if (cell := u.function_space.mesh.topology.cell_type.name) not in CELL_TYPES:
-        raise InputError(f"A mesh of {cell} cells cannot be written. Use one of {CELL_TYPES}.")
-    return u.function_space.mesh
 
 
 def _steps(
@@ -209,40 +186,25 @@ def _publish(path: Path, folder: Path, grids: list[list[ET.Element]]) -> list[Pa
 class _Grid:
     """One mesh and its fields. ``file`` is None on the ranks that only send their values."""
 
-    def __init__(self, mesh: Mesh, name: str, file: h5py.File | None) -> None:
-        self._name, self._file = name, file
+    def __init__(self, name: str, file: h5py.File | None, style: Style) -> None:
+        self._name, self._file, self._style = name, file, style
         self._steps: list[ET.Element] = []
-        self._take(mesh)
-
-    def _take(self, mesh: Mesh) -> None:
-        self._mesh, self._placement = mesh, Placement(mesh)
-        # XDMF has no cells above second order.
-        self._degree = min(coordinate_maps(mesh)[0].degree, 2)
-        self._sites = {"Node": OutputSites(mesh, self._degree), "Cell": OutputSites(mesh, 0)}
+        self._drawing: Drawing | None = None
         self._topology: ET.Element | None = None
         self._geometry: ET.Element | None = None
 
-    def follow(self, mesh: Mesh) -> None:
-        """Use this mesh, where it is now, for the next step. Collective."""
-        if native(mesh) is not native(self._mesh):
-            self._take(mesh)
-        elif self._placement.moved():
-            self._placement, self._geometry = Placement(mesh), None
-            self._sites["Node"] = OutputSites(mesh, self._degree)
+    def gather(self, mesh: Mesh, fields: dict[str, Function]) -> list[Shown]:
+        """The arrays of the next step, which takes this mesh where it is now. Collective."""
+        # XDMF has no cells above second order.
+        old, degree = self._drawing, min(coordinate_maps(mesh)[0].degree, 2)
+        self._drawing = redrawn(old, mesh, degree, fields, self._style)
+        if self._drawing is not old:
+            self._geometry = None
+            if old is not None and native(old.mesh) is not native(mesh):
+                self._topology = None
+        return self._drawing.shown(fields, self._style)
 
-    def gather(self, fields: list[tuple[str, Function]]) -> list[tuple[str, str, np.ndarray]]:
-        """The name, centre and values of those fields that are on this mesh. Collective."""
-        arrays = []
-        for name, u in fields:
-            space = u.function_space
-            if native(space.mesh) is native(self._mesh):
-                centre = "Node" if natural_degree(space) else "Cell"
-                arrays.append(
-                    (name, centre, self._sites[centre](u).reshape(-1, *space.value_shape))
-                )
-        return arrays
-
-    def add(self, time: float | None, arrays: list[tuple[str, str, np.ndarray]]) -> None:
+    def add(self, time: float | None, arrays: list[Shown]) -> None:
         """Write one step."""
         if self._file is None:
             return
@@ -255,13 +217,14 @@ class _Grid:
         grid.extend([self._topology, self._geometry])
         if time is not None:
             ET.SubElement(grid, "Time", Value=repr(time))
-        taken: set[str] = set()
-        for field, centre, array in arrays:
-            for name, kind, values in shown_arrays(field, array):
-                attribute = ET.SubElement(
-                    grid, "Attribute", Name=_unique(name, taken), AttributeType=kind, Center=centre
-                )
-                self._store(attribute, f"step{len(self._steps)}/field{len(taken)}", values)
+        for i, (name, on_cells, values, components) in enumerate(arrays, 1):
+            width = values.size // len(values)
+            kind = "Tensor6" if components == TENSOR6 else _ATTRIBUTE_TYPES.get(width, "Matrix")
+            centre = "Cell" if on_cells else "Node"
+            attribute = ET.SubElement(
+                grid, "Attribute", Name=name, AttributeType=kind, Center=centre
+            )
+            self._store(attribute, f"step{len(self._steps)}/field{i}", values)
         self._steps.append(grid)
 
     def xml(self) -> list[ET.Element]:
@@ -280,23 +243,17 @@ class _Grid:
         return [mesh, series]
 
     def _write_topology(self, folder: str) -> ET.Element:
-        nodes, cell_type = self._sites["Node"], self._mesh.topology.cell_type
-        width = nodes.cells.shape[1]
-        topology = ET.Element(
-            "Topology",
-            TopologyType=XDMF_TYPES[4 if width == 2 else VTK_TYPES[cell_type.name][width]][0],
-            NumberOfElements=str(len(nodes.cells)),
-            NodesPerElement=str(width),
-        )
-        order = np.argsort(dolfinx.io.utils.cell_perm_vtk(cell_type, width))
-        self._store(topology, f"{folder}topology", nodes.cells[:, order])
+        assert self._drawing is not None
+        settings, nodes = topology_of(*self._drawing.cells())
+        topology = ET.Element("Topology", settings)
+        self._store(topology, f"{folder}topology", nodes)
         return topology
 
     def _write_geometry(self, folder: str) -> ET.Element:
-        nodes = self._sites["Node"]
-        gdim = max(nodes.points.shape[1], 2)
+        assert self._drawing is not None
+        gdim = max(self._drawing.points.shape[1], 2)
         geometry = ET.Element("Geometry", GeometryType="XYZ"[:gdim])
-        self._store(geometry, f"{folder}geometry", _padded(nodes.points, gdim))
+        self._store(geometry, f"{folder}geometry", padded(self._drawing.points, gdim))
         return geometry
 
     def _store(self, parent: ET.Element, key: str, array: np.ndarray) -> None:
@@ -311,23 +268,3 @@ class _Grid:
             Format="HDF",
         )
         item.text = f"{Path(self._file.filename).name}:{dataset.name}"
-
-
-def shown_arrays(name: str, values: np.ndarray) -> Iterator[tuple[str, str, np.ndarray]]:
-    """The real scalars, 3-vectors and 3 x 3 tensors that ParaView can show ``values`` as."""
-    shape = values.shape[1:]
-    if np.iscomplexobj(values):
-        yield from shown_arrays(f"real_{name}", values.real)
-        yield from shown_arrays(f"imag_{name}", values.imag)
-    elif math.prod(shape) == 1:
-        yield name, "Scalar", values.ravel()
-    elif len(shape) <= 2 and max(shape) <= 3:
-        kind = "Vector" if len(shape) == 1 else "Tensor"
-        yield name, kind, _padded(values, 3).reshape(len(values), -1)
-    else:
-        for i, column in enumerate(values.reshape(len(values), -1).T):
-            yield f"{name}_{i}", "Scalar", column
-
-
-def _padded(values: np.ndarray, size: int) -> np.ndarray:
-    return np.pad(values, [(0, 0), *((0, size - n) for n in values.shape[1:])])

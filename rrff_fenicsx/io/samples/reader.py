@@ -17,7 +17,7 @@ from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
 from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers, space_from_points
 from rrff_fenicsx.io.fields.sites import Sites, located_space, numbered_space, straightened
-from rrff_fenicsx.io.fields.steps import Frame
+from rrff_fenicsx.io.fields.steps import Frame, Label
 from rrff_fenicsx.io.samples.listing import Listing
 from rrff_fenicsx.io.samples.moved_meshes import listed_meshes
 from rrff_fenicsx.io.sources.file_lists import FileList
@@ -116,6 +116,7 @@ class _Outline(NamedTuple):
     times: np.ndarray | None
     on_unit_grid: bool
     n_missing: int
+    label: Label | None
 
 
 class FieldSamples:
@@ -126,6 +127,7 @@ class FieldSamples:
     Attributes:
         sites: The first sample's space and points.
         times: The times of the trajectories, or None.
+        label: How the first file shows the field, if that is a mesh file.
     """
 
     headings = None
@@ -146,12 +148,17 @@ class FieldSamples:
                 self._listing = listing = Listing(files, points, mesh, options)
                 names = [group.name for group in listing.groups]
                 outline = _Outline(
-                    listing.count, names, listing.times, listing.on_unit_grid, listing.missing.count
+                    listing.count,
+                    names,
+                    listing.times,
+                    listing.on_unit_grid,
+                    listing.missing.count,
+                    listing.first.label,
                 )
         self._outline: _Outline = self._comm.bcast(outline)
         self.sites = spaces(self._listing.first if self._listing else None, self._outline.names[0])
         self.space: FunctionSpace = self.sites.space
-        self.times = self._outline.times
+        self.times, self.label = self._outline.times, self._outline.label
 
     def __len__(self) -> int:
         return self._outline.n_samples

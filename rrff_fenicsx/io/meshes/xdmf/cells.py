@@ -16,7 +16,7 @@ from rrff_fenicsx.io.cells.structured import grid_cells, grid_points
 from rrff_fenicsx.io.meshes.xdmf.arrays import Arrays, setting
 
 # By VTK's number for a cell: XDMF's name for it, and its number in a mixed topology.
-XDMF_TYPES = {
+_XDMF_TYPES = {
     2: ("Polyvertex", 1),
     4: ("Polyline", 2),
     POLYGON: ("Polygon", 3),
@@ -38,9 +38,9 @@ XDMF_TYPES = {
     25: ("Hexahedron_20", 48),
     29: ("Hexahedron_27", 50),
 }
-COUNTED = {2: "point", 4: "interval", POLYGON: "polygon"}  # Each says how many nodes it has.
-_BY_NUMBER = {number: code for code, (_, number) in XDMF_TYPES.items()}
-_BY_NAME = {name.lower(): code for code, (name, _) in XDMF_TYPES.items()}
+_COUNTED = {2: "point", 4: "interval", POLYGON: "polygon"}  # Each says how many nodes it has.
+_BY_NUMBER = {number: code for code, (_, number) in _XDMF_TYPES.items()}
+_BY_NAME = {name.lower(): code for code, (name, _) in _XDMF_TYPES.items()}
 _BY_NAME |= {"tri_6": 22, "quad_8": 23, "quad_9": 28, "tet_10": 24, "hex_20": 25, "hex_27": 29}
 _CUBIC_QUADRILATERAL = "quadrilateral_16"  # DOLFINx's addition.
 _STRUCTURED = re.compile(r"([23])d(?:s|rect|corect)mesh")
@@ -52,7 +52,7 @@ def dimension(topology: ET.Element) -> int | None:
     if structured := _STRUCTURED.fullmatch(kind):
         return int(structured[1])
     code = 28 if kind == _CUBIC_QUADRILATERAL else _BY_NAME.get(kind, 0)
-    name = COUNTED.get(code) or VTK_CELLS.get(code, ("",))[0]
+    name = _COUNTED.get(code) or VTK_CELLS.get(code, ("",))[0]
     return SHAPES[name].dim if name else None
 
 
@@ -115,7 +115,7 @@ def read_cells(topology: ET.Element, arrays: Arrays, path: Path) -> tuple[list[C
         blocks = blocks_of_list(types, connectivity, ends, path)
         return [block._replace(nodes=block.nodes - base) for block in blocks], len(types)
     code, width = (70, 16) if kind == _CUBIC_QUADRILATERAL else (_BY_NAME[kind], 0)
-    if code in COUNTED:
+    if code in _COUNTED:
         usual = given.shape[-1] if given.ndim > 1 and code != 2 else code // 2
         width = int(topology.get("NodesPerElement", usual))
     width = width or VTK_CELLS.get(code, ("", 1))[1]
@@ -141,7 +141,7 @@ def _mixed(given: np.ndarray, path: Path) -> tuple[np.ndarray, np.ndarray, np.nd
             )
         heads.append(place)
         place += 1
-        if code in COUNTED:
+        if code in _COUNTED:
             heads.append(place)
             place += 1 + max(numbers[place], 0)
         elif code == POLYHEDRON:
@@ -153,3 +153,19 @@ def _mixed(given: np.ndarray, path: Path) -> tuple[np.ndarray, np.ndarray, np.nd
         types.append(code)
         ends.append(place - len(heads))
     return np.array(types), np.delete(given, heads), np.array(ends)
+
+
+def topology_of(
+    types: np.ndarray, connectivity: np.ndarray, ends: np.ndarray
+) -> tuple[dict[str, str], np.ndarray]:
+    """The settings and the array of a ``Topology``, for a list of cells as in ``FileCells``."""
+    types = np.where(types == 3, 4, types)  # XDMF's line is a polyline.
+    codes, kinds = np.unique(types, return_inverse=True)
+    sizes, settings = np.diff(ends, prepend=0), {"NumberOfElements": str(len(types))}
+    if len(codes) == 1 and codes[0] not in (POLYGON, POLYHEDRON):
+        settings |= {"TopologyType": _XDMF_TYPES[codes[0]][0], "NodesPerElement": str(sizes[0])}
+        return settings, connectivity.reshape(len(types), -1)
+    numbers = np.array([_XDMF_TYPES[code][1] for code in codes])[kinds]
+    starts, counted = ends - sizes, np.isin(types, list(_COUNTED))
+    mixed = np.insert(connectivity, np.r_[starts, starts[counted]], np.r_[numbers, sizes[counted]])
+    return settings | {"TopologyType": "Mixed"}, mixed
