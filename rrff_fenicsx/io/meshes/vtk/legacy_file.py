@@ -34,12 +34,11 @@ def read_legacy(path: Path) -> list[Dataset]:
     if not (binary := header is not None and header[1].upper() == b"BINARY"):
         data = decode(data).lstrip().encode() + b"\n"
         header = _HEADER.match(data)
-    if header is None or not data.lower().startswith(b"# vtk datafile"):
-        raise InputError(
-            f"{path} is not a VTK file: it does not start with '# vtk DataFile', a title, and "
-            "ASCII or BINARY."
-        )
+    if not data.lower().startswith(b"# vtk datafile"):
+        raise InputError(f"{path} is not a VTK file: it does not start with '# vtk DataFile'.")
     with damage_reported(path):
+        if header is None:
+            raise ValueError("its title is not followed by ASCII or BINARY")
         dataset = _Sections(_Stream(data, header.end(), binary), path).dataset()
     return [dataset] if dataset.n_cells else []
 

@@ -1,0 +1,160 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from typer.testing import CliRunner
+from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+import rrff_fenicsx as rf
+from hybrid_meshes import MESHES, add_array, array_of, cells_of, grid_of, load, points_of, save
+from rrff_fenicsx.cli.app import app
+from rrff_fenicsx.io.results.writing import write_results
+from rrff_fenicsx.parallel.collective import on_root
+from sample_files import read_samples
+
+LOADS = np.linspace(1, 3, 12)
+STRESS = ("S11", "S22", "S33", "S12", "S13", "S23")
+
+
+@pytest.fixture
+def rrff(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*words):
+        result = CliRunner().invoke(app, [*words[0].split(), *words[1:]], catch_exceptions=False)
+        assert result.exit_code == 0, result.output
+
+    np.savetxt("doe.csv", np.c_[LOADS, LOADS**2], header="load,peak", delimiter=",", comments="")
+    Path("new.csv").write_text("load\n1.7\n")
+    return run
+
+
+def run_on(name, load=1.0):
+    """Rough fields, which no interpolation would give back."""
+    grid, rng = grid_of(MESHES[name]()), np.random.default_rng(1)
+    nodal, cellwise = grid.GetPointData(), grid.GetCellData()
+    add_array(nodal, "S", load * rng.random((grid.GetNumberOfPoints(), 6)), STRESS)
+    add_array(cellwise, "von Mises", load * rng.random(grid.GetNumberOfCells()))
+    return grid
+
+
+def save_runs(name, folder=Path()):
+    (folder / "runs").mkdir()
+    for i, load_ in enumerate(LOADS):
+        save(run_on(name, load_), folder / f"runs/run{i}.vtu")
+
+
+def assert_same_cells(written, own):
+    np.testing.assert_allclose(points_of(written), points_of(own), atol=1e-14)
+    assert cells_of(written) == cells_of(own)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.parallel] * (n in ("solids20", "polyhedra"))) for n in MESHES],
+)
+def test_a_saved_dataset_gives_the_file_back(comm, shared_tmp, name):
+    own, file = run_on(name), shared_tmp / "run.vtu"
+    on_root(comm, lambda: (save(own, file), np.save(shared_tmp / "mu.npy", [[1.0], [2.0]])))
+    outputs = {"S": [f"{file}:S"] * 2, "m": [f"{file}:von Mises"] * 2}
+    dataset = rf.read_dataset(shared_tmp / "mu.npy", outputs, parameters=True, comm=comm)
+    dataset.save(shared_tmp / "data.h5")
+    sample = rf.Dataset.load(shared_tmp / "data.h5", comm=comm).outputs[0]
+    for suffix in (".vtu", ".xdmf", ".npz"):
+        write_results(shared_tmp / f"out{suffix}", [sample])
+    written, arrays = load(shared_tmp / "out.vtu"), np.load(shared_tmp / "out.npz")
+    assert_same_cells(written, own)
+    stress, mises = array_of(own.GetPointData(), "S"), array_of(own.GetCellData(), "von Mises")
+    np.testing.assert_array_equal(arrays["S"][0], stress)
+    np.testing.assert_array_equal(arrays["m"][0], mises)
+    np.testing.assert_array_equal(array_of(written.GetPointData(), "S_5"), stress[:, 5])
+    np.testing.assert_array_equal(array_of(written.GetCellData(), "m"), mises)
+    write_results(shared_tmp / "again.vtu", read_samples(f"{shared_tmp}/out.xdmf:m", comm))
+    assert_same_cells(load(shared_tmp / "again.vtu"), own)
+
+
+def test_cells_that_share_no_node_keep_their_own_values(tmp_path):
+    own = grid_of((5, np.eye(3)[:, [i, 2, 1 - i]] * [1, 1, 0] + i * 1e-8) for i in (0, 1))
+    add_array(own.GetPointData(), "u", np.arange(6.0))
+    write_results(tmp_path / "out.vtu", read_samples(save(own, tmp_path / "a.vtu")))
+    written = load(tmp_path / "out.vtu")
+    assert cells_of(written) == cells_of(own)
+    assert array_of(written.GetPointData(), "f").tolist() == list(range(6))
+
+
+def test_names_shapes_deviations_and_bounds(rrff):
+    save_runs("solids20")
+    outputs = "--outputs runs:S --outputs doe.csv:peak --outputs", "runs:von Mises"
+    rrff(f"fit --parameters --inputs doe.csv:load --no-local-correction {outputs[0]}", outputs[1])
+    for suffix in ("vtu", "xdmf"):
+        rrff(f"predict model.h5 new.csv -o p.{suffix} --confidence 0.8")
+    reader = vtkXdmfReader()
+    reader.SetFileName("p.xdmf")
+    reader.Update()
+    true, found = run_on("solids20", 1.7), rf.Surrogate.load("model.h5").uncertainty([1.7], 0.8)
+    blocks = reader.GetOutputDataObject(0)
+    for written in (load("p.vtu"), blocks.GetBlock(blocks.GetNumberOfBlocks() - 1)):
+        assert_same_cells(written, true)
+        for place, name in (("GetPointData", "S"), ("GetCellData", "von Mises")):
+            data, expected = getattr(written, place)(), array_of(getattr(true, place)(), name)
+            np.testing.assert_allclose(array_of(data, name), expected, rtol=1e-3)
+            assert array_of(data, f"{name}_std").shape == expected.shape
+        deviations = array_of(written.GetCellData(), "von Mises_std")
+        assert deviations.max() == pytest.approx(found.std["von_Mises"].x.array.max())
+    stress = load("p.vtu").GetPointData().GetArray("S")
+    assert tuple(map(stress.GetComponentName, range(6))) == STRESS
+    numbers = np.genfromtxt("p.numbers.csv", delimiter=",", names=True)
+    assert numbers["peak_std"] == pytest.approx(found.std["peak"][0])
+    assert [numbers[f"{part}_bound"] for part in found.bound] == list(found.bound.values())
+
+
+def test_a_plane_tensor_keeps_its_shape(rrff):
+    Path("runs").mkdir()
+    for i, load_ in enumerate(LOADS):
+        grid = grid_of(MESHES["plane"]())
+        add_array(grid.GetPointData(), "s", load_ * np.tile([1, 2, 0, 3, 4, 0, 0, 0, 0], (8, 1)))
+        save(grid, Path(f"runs/run{i}.vtk"))
+    rrff("fit --parameters --inputs doe.csv:load --outputs runs --no-local-correction")
+    rrff("predict model.h5 new.csv -o p.npz --uncertainty")
+    rrff("predict model.h5 new.csv -o p.vtu")
+    with np.load("p.npz") as file:
+        assert (file["std"].shape, file["bound"].shape) == ((1, 8, 2, 2), (1,))
+        np.testing.assert_allclose(file["values"][0, 5] / 1.7, [[1, 2], [3, 4]], rtol=1e-3)
+    written = array_of(load("p.vtu").GetPointData(), "s")
+    np.testing.assert_allclose(written[5] / 1.7, [1, 2, 0, 3, 4, 0, 0, 0, 0], rtol=1e-3)
+
+
+def test_new_shapes_come_back_on_their_own_cells(rrff):
+    def stretched(factor):
+        grid = grid_of((code, x * [factor, 1, 1]) for code, x in MESHES["plane"]())
+        add_array(grid.GetPointData(), "u", 1 + points_of(grid)[:, 0])
+        return grid
+
+    for folder, factors in (("runs", LOADS), ("new", [1.7])):
+        Path(folder).mkdir()
+        for i, factor in enumerate(factors):
+            save(stretched(factor), Path(folder, f"run{i}.vtu"))
+    rrff("fit --varying-mesh --outputs runs --no-local-correction")
+    rf.read_dataset(None, ["new/run0.vtu"] * 2, varying_mesh=True)[:1].save("new.h5")
+    for shapes in ("--shapes new --uncertainty", "new.h5"):
+        rrff(f"predict model.h5 {shapes} -o p.vtu")
+        assert_same_cells(written := load("p.vtu"), stretched(1.7))
+        expected = 1 + points_of(written)[:, 0]
+        np.testing.assert_allclose(array_of(written.GetPointData(), "u"), expected, rtol=1e-2)
+
+
+@pytest.mark.parametrize("place", ["nodes", "cells"])
+@pytest.mark.parametrize("with_points", [False, True])
+def test_arrays_lie_on_the_nodes_or_cells_of_the_mesh_file(tmp_path, place, with_points):
+    grid, rng = grid_of(MESHES["solids20"]()), np.random.default_rng(0)
+    points = points_of(grid)
+    if place == "cells":
+        points = np.array([points[nodes].mean(axis=0) for _, nodes in cells_of(grid)])
+    values = rng.random((3, len(points)))
+    order = rng.permutation(len(points)) if with_points else slice(None)
+    np.savez(tmp_path / "u.npz", u=values[:, order], **{"points": points[order]} if with_points else {})
+    samples = read_samples(f"{tmp_path}/u.npz:u", mesh=save(grid, tmp_path / "m.vtu"))
+    write_results(tmp_path / "out.npz", samples)
+    with np.load(tmp_path / "out.npz") as file:
+        np.testing.assert_array_equal(file["values"], values)
+        np.testing.assert_allclose(file["points"], points, atol=1e-14)
