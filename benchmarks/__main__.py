@@ -38,6 +38,7 @@ NAMES = {
     "trust": "trust:run",
     "parametric": "parametric:run",
     "threads": "threads:run",
+    "mesh-files": "mesh_files:run",
 }
 
 chosen, arguments = sys.argv[1:] or list(NAMES), []

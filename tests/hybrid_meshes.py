@@ -6,7 +6,9 @@ from dolfinx import fem
 from vtkmodules import vtkCommonCore, vtkCommonDataModel, vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk, vtk_to_numpy
 
-CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]] * 2) + np.repeat([0, 1], 4)[:, None] * [0, 0, 1]
+CUBE = np.array([[0, 0, 0], [1, 0, 0], [1, 1, 0], [0, 1, 0]] * 2) + np.repeat([0, 1], 4)[
+    :, None
+] * [0, 0, 1]
 FACES = [[0, 1, 2, 3], [0, 4, 5, 1], [1, 5, 6, 2], [2, 6, 7, 3], [3, 7, 4, 0], [7, 6, 5, 4]]
 SERENDIPITY = {5: 22, 9: 23, 10: 24, 12: 25, 13: 26, 14: 27}
 COMPLETE = SERENDIPITY | {9: 28, 12: 29, 13: 32}
@@ -74,7 +76,9 @@ MESHES = {
     "quad8": lambda: raised((9, cube(i)[:4]) for i in range(3)),
     "hex20": lambda: raised((12, cube(i)) for i in range(3)),
     "hex27": lambda: raised(((12, cube(i)) for i in range(3)), COMPLETE),
-    "wedges": lambda: [(13, cube(i)[[0, *k, 4, k[0] + 4, k[1] + 4]]) for i in range(3) for k in ([1, 2], [2, 3])],
+    "wedges": lambda: [
+        (13, cube(i)[[0, *k, 4, k[0] + 4, k[1] + 4]]) for i in range(3) for k in ([1, 2], [2, 3])
+    ],
     "solids": solids,
     "solids20": lambda: raised(solids()),
     "solids27": lambda: raised(solids(), COMPLETE),
@@ -139,7 +143,9 @@ def save(grid, path, *settings):
     """``settings`` name methods of the writer, such as ``SetFileTypeToBinary``."""
     legacy = path.suffix == ".vtk"
     kind = "DataSet" if legacy else grid.GetClassName().removeprefix("vtk")
-    writer = getattr(vtkIOLegacy if legacy else vtkIOXML, f"vtk{'XML' * (not legacy)}{kind}Writer")()
+    writer = getattr(
+        vtkIOLegacy if legacy else vtkIOXML, f"vtk{'XML' * (not legacy)}{kind}Writer"
+    )()
     for setting in settings:
         name, *arguments = setting.split()
         getattr(writer, name)(*map(int, arguments))

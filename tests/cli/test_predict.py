@@ -6,7 +6,17 @@ from typer.testing import CliRunner
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import rrff_fenicsx as rf
-from hybrid_meshes import MESHES, add_array, array_of, cells_of, grid_of, load, points_of, save
+from hybrid_meshes import (
+    MESHES,
+    add_array,
+    array_of,
+    cells_of,
+    cube,
+    grid_of,
+    load,
+    points_of,
+    save,
+)
 from rrff_fenicsx.cli.app import app
 from rrff_fenicsx.io.results.writing import write_results
 from rrff_fenicsx.parallel.collective import on_root
@@ -51,7 +61,10 @@ def assert_same_cells(written, own):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.parallel] * (n in ("solids20", "polyhedra"))) for n in MESHES],
+    [
+        pytest.param(n, marks=[pytest.mark.parallel] * (n in ("solids20", "polyhedra")))
+        for n in MESHES
+    ],
 )
 def test_a_saved_dataset_gives_the_file_back(comm, shared_tmp, name):
     own, file = run_on(name), shared_tmp / "run.vtu"
@@ -74,7 +87,7 @@ def test_a_saved_dataset_gives_the_file_back(comm, shared_tmp, name):
 
 
 def test_cells_that_share_no_node_keep_their_own_values(tmp_path):
-    own = grid_of((5, np.eye(3)[:, [i, 2, 1 - i]] * [1, 1, 0] + i * 1e-8) for i in (0, 1))
+    own = grid_of([(5, cube(0)[[0, 1, 2]]), (5, cube(1e-8)[[0, 2, 3]])])
     add_array(own.GetPointData(), "u", np.arange(6.0))
     write_results(tmp_path / "out.vtu", read_samples(save(own, tmp_path / "a.vtu")))
     written = load(tmp_path / "out.vtu")
@@ -152,9 +165,25 @@ def test_arrays_lie_on_the_nodes_or_cells_of_the_mesh_file(tmp_path, place, with
         points = np.array([points[nodes].mean(axis=0) for _, nodes in cells_of(grid)])
     values = rng.random((3, len(points)))
     order = rng.permutation(len(points)) if with_points else slice(None)
-    np.savez(tmp_path / "u.npz", u=values[:, order], **{"points": points[order]} if with_points else {})
+    np.savez(
+        tmp_path / "u.npz", u=values[:, order], **{"points": points[order]} if with_points else {}
+    )
     samples = read_samples(f"{tmp_path}/u.npz:u", mesh=save(grid, tmp_path / "m.vtu"))
     write_results(tmp_path / "out.npz", samples)
     with np.load(tmp_path / "out.npz") as file:
         np.testing.assert_array_equal(file["values"], values)
         np.testing.assert_allclose(file["points"], points, atol=1e-14)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("version", [3])
+def test_stored_cells_of_every_format_version(comm, shared_tmp, version):
+    """One rank wrote these datasets."""
+    folder = Path(__file__).parents[1] / "io" / "formats"
+    for name, u in (
+        rf.Dataset.load(folder / f"dataset-cells-{version}.h5", comm=comm).outputs[0].items()
+    ):
+        write_results(shared_tmp / f"{name}.vtu", [{name: u}])
+        written, own = load(shared_tmp / f"{name}.vtu"), load(folder / f"{name}-{version}.vtu")
+        assert_same_cells(written, own)
+        np.testing.assert_array_equal(*(array_of(g.GetPointData(), name) for g in (written, own)))

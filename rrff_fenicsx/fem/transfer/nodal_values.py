@@ -91,6 +91,10 @@ class OutputSites:
             values = u.x.array[dofs].reshape(-1, len(weights), space.value_size)
             means = np.average(values, axis=1, weights=weights) if len(values) else values[:, 0]
             return means.repeat(self.cells.shape[1], axis=0)
+        if self._holds_nodal_values(space):  # Interpolation would change their last digits.
+            current = u.copy()
+            current.x.scatter_forward()
+            return current.x.array.reshape(-1, space.value_size)[space.dofmap.list[: self._count]]
         key = (element, u.dtype, tuple(space.component()))
         if key not in self._transfers:
             transfer = Transfer(space, self._space(space.value_shape, discontinuous=True))
@@ -99,6 +103,17 @@ class OutputSites:
         transfer(u, broken)
         dofs = broken.function_space.dofmap.list[: self._count]
         return broken.x.array.reshape(-1, space.value_size)[dofs]
+
+    def _holds_nodal_values(self, space: FunctionSpace) -> bool:
+        """Whether its DOFs are the values at these nodes, which up to degree 2 have one spacing."""
+        element = space.ufl_element()
+        return (
+            element.element_family == basix.ElementFamily.P
+            and element.degree == self._degree <= 2
+            and element.lagrange_variant.name in ("equispaced", "gll_warped", "gll_isaac", "unset")
+            and space.dofmap.bs == space.value_size
+            and not len(space.component())
+        )
 
     def _space(self, shape: tuple[int, ...], *, discontinuous: bool) -> FunctionSpace:
         return lagrange_space(self._mesh, self._degree, shape, discontinuous=discontinuous)

@@ -225,6 +225,8 @@ class _Grid:
                 grid, "Attribute", Name=name, AttributeType=kind, Center=centre
             )
             self._store(attribute, f"step{len(self._steps)}/field{i}", values)
+            if kind == "Matrix":  # ParaView takes its last two sizes for the rows and columns.
+                attribute[0].set("Dimensions", f"{len(values)} 1 {width}")
         self._steps.append(grid)
 
     def xml(self) -> list[ET.Element]:

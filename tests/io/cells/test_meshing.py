@@ -17,9 +17,16 @@ from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
 def sizes(points, entities):
     """Of straight simplices, or of parallelograms and boxes in DOLFINx's order."""
     count = entities.shape[1]
-    box = count == 8 or (count == 4 and np.linalg.matrix_rank(np.diff(points[entities[0]], axis=0)) == 2)
-    sides = points[entities[:, [1, 2, 4][: count // 4 + 1] if box else slice(1, None)]] - points[entities[:, :1]]
-    return np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))) / (1 if box else [1, 2, 6][count - 2])
+    box = count == 8 or (
+        count == 4 and np.linalg.matrix_rank(np.diff(points[entities[0]], axis=0)) == 2
+    )
+    sides = (
+        points[entities[:, [1, 2, 4][: count // 4 + 1] if box else slice(1, None)]]
+        - points[entities[:, :1]]
+    )
+    return np.sqrt(np.linalg.det(sides @ sides.transpose(0, 2, 1))) / (
+        1 if box else [1, 2, 6][count - 2]
+    )
 
 
 def assert_fills(mesh, volume, surface):
@@ -49,7 +56,9 @@ def test_cells_fill_the_body_however_the_nodes_are_numbered(tmp_path, name):
         if mesh.degree == 2:
             assert bending(mesh, "equispaced") < 1e-12
             square = (mesh.points @ [1, 2, 3][:tdim]) ** 2
-            np.testing.assert_allclose(mesh.with_added(square[: mesh.n_file_points]), square, atol=1e-12)
+            np.testing.assert_allclose(
+                mesh.with_added(square[: mesh.n_file_points]), square, atol=1e-12
+            )
 
 
 @pytest.mark.parametrize(("code", "complete"), [(23, 28), (25, 29), (26, 32), (12, 29), (13, 32)])
@@ -91,7 +100,9 @@ def test_gmsh_s_hybrid_meshes_keep_their_groups(tmp_path, order, incomplete):
     assert (mesh.degree, notes) == (order, [])
     assert order == 1 or bending(mesh, "equispaced") < 1e-8
     cells, floor = mesh.tags[3], mesh.tags[2]
-    np.testing.assert_allclose(np.bincount(cells.values, sizes(mesh.points, cells.entities)), [0, 2, 1])
+    np.testing.assert_allclose(
+        np.bincount(cells.values, sizes(mesh.points, cells.entities)), [0, 2, 1]
+    )
     assert sizes(mesh.points, floor.entities).sum() == pytest.approx(2)
 
 

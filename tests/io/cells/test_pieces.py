@@ -31,13 +31,19 @@ def save_parts(path, grids):
     return path
 
 
-@pytest.mark.parametrize("suffix", [pytest.param(".pvd", marks=pytest.mark.parallel), ".pvtu", ".vtm"])
+@pytest.mark.parametrize(
+    "suffix", [pytest.param(".pvd", marks=pytest.mark.parallel), ".pvtu", ".vtm"]
+)
 @pytest.mark.parametrize(("colds", "n_nodes"), [((20, 60), 12), ((100, 20), 12), ((100, 100), 9)])
-def test_bodies_stay_apart_if_any_sample_jumps_between_them(comm, shared_tmp, suffix, colds, n_nodes):
+def test_bodies_stay_apart_if_any_sample_jumps_between_them(
+    comm, shared_tmp, suffix, colds, n_nodes
+):
     def write():
         np.save(shared_tmp / "mu.npy", [[1.0], [2.0]])
         for k, cold in enumerate(colds):
-            save_parts(shared_tmp / f"run{k}{suffix}", [body(square(0), 100), body(square(1), cold)])
+            save_parts(
+                shared_tmp / f"run{k}{suffix}", [body(square(0), 100), body(square(1), cold)]
+            )
 
     on_root(comm, write)
     outputs = f"{shared_tmp}/run?{suffix}:T"
@@ -47,7 +53,7 @@ def test_bodies_stay_apart_if_any_sample_jumps_between_them(comm, shared_tmp, su
 
 
 def test_a_crack_within_a_piece_stays_open(tmp_path):
-    cracked = body([(9, cube(0)[:4]), (9, cube(1)[:4] + [1e-8, 0, 0]), (9, cube(0, 1)[:4])], 0)
+    cracked = body([(9, cube(0)[:4]), (9, cube(1 + 1e-8)[:4]), (9, cube(0, 1)[:4])], 0)
     sides = np.isin(np.arange(10), [cracked.GetCell(1).GetPointId(i) for i in range(4)])
     add_array(cracked.GetPointData(), "T", 8.0 * sides)
     (u,) = read_samples(save_parts(tmp_path / "a.pvtu", [cracked, body([(9, cube(2)[:4])], 8)]))

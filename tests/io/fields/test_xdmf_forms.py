@@ -45,7 +45,9 @@ def at(time):
 
 
 def saved(path, text):
-    path.write_text(f'<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>{text}</Domain></Xdmf>')
+    path.write_text(
+        f'<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude"><Domain>{text}</Domain></Xdmf>'
+    )
     return path
 
 
@@ -59,7 +61,9 @@ SERIES = {
     "list": f'<Time TimeType="List">{item([2, 2.5])}</Time>' + grid(1) + grid(3),
     "hyperslab": f'<Time TimeType="HyperSlab">{item([2, 0.5, 2])}</Time>' + grid(1) + grid(3),
     "items": grid(1, 0, f"<Time>{item([2])}</Time>") + grid(3, 0, f"<Time>{item([2.5])}</Time>"),
-    "range": f'<Time Type="Range">{item([2, 2.5])}</Time>' + grid(1, 0, at(2)) + grid(3, 0, at(2.5)),
+    "range": f'<Time Type="Range">{item([2, 2.5])}</Time>'
+    + grid(1, 0, at(2))
+    + grid(3, 0, at(2.5)),
     "wrapped": collection("Spatial", at(2), grid(1)) + collection("Spatial", at(2.5), grid(3)),
     "element": grid(1, 0, at(2))
     + f'<Grid>{at(2.5)}<xi:include xpointer="element(/1/1/1/1/1)"/>'

@@ -61,7 +61,9 @@ def test_nodes_and_elements_outside_a_part(tmp_path):
 @pytest.mark.parametrize("per_line", [3, 16, 99])
 def test_solids_go_on_over_lines(tmp_path, per_line):
     grid = grid_of(cell for cell in MESHES["solids20"]() if cell[0] != 27)
-    text = "*NODE\n" + "".join(f"{i + 1}, {x}, {y}, {z}\n" for i, (x, y, z) in enumerate(points_of(grid)))
+    text = "*NODE\n" + "".join(
+        f"{i + 1}, {x}, {y}, {z}\n" for i, (x, y, z) in enumerate(points_of(grid))
+    )
     for i, (_, nodes) in enumerate(cells_of(grid), 1):
         words = [str(n) for n in (i, *np.add(nodes, 1))]
         lines = (", ".join(words[k : k + per_line]) for k in range(0, len(words), per_line))
@@ -72,7 +74,9 @@ def test_solids_go_on_over_lines(tmp_path, per_line):
 
 
 def test_cylindrical_nodes_and_curved_beams(tmp_path):
-    text = "*Node, system=C\n1, 2., 0.\n2, 2., 45.\n3, 2., 90., 1.\n*Element, type=B32\n1, 1, 2, 3, 2"
+    text = (
+        "*Node, system=C\n1, 2., 0.\n2, 2., 45.\n3, 2., 90., 1.\n*Element, type=B32\n1, 1, 2, 3, 2"
+    )
     mesh = read(tmp_path, text)
     expected = [[2, 0, 0], [0, 2, 1], [2**0.5, 2**0.5, 0]]
     np.testing.assert_allclose(mesh.points[mesh.cells[0]], expected, atol=1e-15)

@@ -102,7 +102,9 @@ def test_every_dataset_in_every_encoding(tmp_path, name, legacy):
         assert read.point_data["Scalars"].components == ("S 11", "S22")
         assert read.cell_data["1st"].values.ravel().tolist() == list(range(read.n_cells))
         _, connectivity, ends = list_of_blocks(stacked(read.blocks))
-        for own, (code, nodes) in zip(np.split(connectivity, ends[:-1]), cells_of(grid), strict=True):
+        for own, (code, nodes) in zip(
+            np.split(connectivity, ends[:-1]), cells_of(grid), strict=True
+        ):
             if code == 42:
                 assert len(own) == 1 + sum(1 + len(face) for face in nodes)
             else:  # Pixels and voxels list their corners by x, y and z.
@@ -113,12 +115,14 @@ def test_every_dataset_in_every_encoding(tmp_path, name, legacy):
 def test_an_image_that_is_turned(tmp_path):
     grid = image()
     grid.SetDirectionMatrix(0, -1, 0, 1, 0, 0, 0, 0, 1)
-    np.testing.assert_array_equal(read_vtk_mesh(save(grid, tmp_path / "m.vti")).points, points_of(grid))
+    np.testing.assert_array_equal(
+        read_vtk_mesh(save(grid, tmp_path / "m.vti")).points, points_of(grid)
+    )
 
 
 def test_what_is_not_read_is_named(tmp_path):
     with pytest.raises(InputError, match="compressed by vtkLZ4"):
-        read_vtk_mesh(save(image(), tmp_path / "m.vti", "SetCompressorTypeToLZ4"))
+        read_vtk_mesh(save(rectilinear(), tmp_path / "m.vtr", "SetCompressorTypeToLZ4"))
     bezier = grid_of([(76, np.eye(3))])
     with pytest.raises(InputError, match="Bezier cells, which are not read"):
         read_vtk_mesh(save(bezier, tmp_path / "m.vtk"))
