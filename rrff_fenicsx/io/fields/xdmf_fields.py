@@ -31,12 +31,22 @@ def xdmf_steps(path: Path, key: str | None, role: str) -> Iterator[list[Step]]:
         yield [Step(time, partial(field.read, i)) for i, time in enumerate(times)]
 
 
+def _is_read(block: Block) -> bool:
+    return centre(block.attribute) in ("node", "cell") or _is_checkpoint(block)
+
+
+def _is_checkpoint(block: Block) -> bool:
+    return block.attribute.get("ItemType") == "FiniteElementFunction"
+
+
 class _Field:
     """Reads steps, and keeps the latest mesh for the next."""
 
     def __init__(self, reader: XdmfReader, key: str | None, role: str) -> None:
         self._path, self._reader = reader.path, reader
         path, found = reader.path, reader.fields()
+        if key is None:  # An array that is not read is no rival to one that is.
+            found = {name: own for name, own in found.items() if _is_read(own[0][0])} or found
         self.parts = [[found[n] for n in names] for names in chosen_arrays(found, path, key, role)]
         if len({len(steps) for part in self.parts for steps in part}) > 1:
             raise InputError(f"The arrays chosen from {path} differ in their steps.")
@@ -47,7 +57,7 @@ class _Field:
 
     def _frame(self, blocks: list[Block], i: int) -> Frame:
         first = blocks[0].attribute
-        if first.get("ItemType") == "FiniteElementFunction":
+        if _is_checkpoint(blocks[0]):
             return self._checkpoint(blocks)
         name, centres = first.get("Name", ""), {centre(block.attribute) for block in blocks}
         if centres not in ({"node"}, {"cell"}):

@@ -13,6 +13,7 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.io.cells.blocks import UNMARKED, CellBlock
 from rrff_fenicsx.io.cells.meshing import mesh_of_blocks
+from rrff_fenicsx.io.cells.shapes import SHAPES
 from rrff_fenicsx.io.files.foreign import damage_reported
 from rrff_fenicsx.io.meshes.abaqus_cards import Card, read_cards
 
@@ -82,6 +83,7 @@ class _Model:
         )
         self._placement: list[list[str]] = []
         self._spellings: dict[str, str] = {}
+        self._joining: dict[int, str] = {}  # By dimension, a type of element between instances.
         # The assembly's sets, which take elements of instances.
         self._shared: dict[str, list[tuple[_Scope, Members]]] = {}
 
@@ -138,6 +140,9 @@ class _Model:
         if _WITHOUT_EXTENT.match(kind := card.settings["TYPE"].upper()):
             return
         name, width = _shape(kind, self._path)
+        if "." in card.body:  # Such as ``Plate-1.7``.
+            self._joining[SHAPES[name].dim] = kind
+            return
         if name == "interval":  # A beam may name one more node, to orient its section.
             rows = [row[: width + 1] for row in card.rows()]
             words = [word.strip() for row in rows for word in row]
@@ -145,11 +150,6 @@ class _Model:
             words = card.body.replace(",", " ").split()
         if len(words) % (width + 1):
             raise ValueError(f"a {kind} element needs its number and {width} nodes")
-        if "." in card.body:
-            raise InputError(
-                f"{self._path} has {kind} elements that join the nodes of instances, which are not "
-                "read. In Abaqus/CAE, set 'Do not use parts and assemblies in input files'."
-            )
         table = np.array(words, dtype=np.int64).reshape(-1, width + 1)
         nodes = table[:, [1, 3, 2]] if (name, width) == ("interval", 3) else table[:, 1:]
         self._scope.elements.append(CellBlock(name, nodes, None, table[:, 0]))
@@ -188,14 +188,20 @@ class _Model:
         return [(scope, members), *(self._shared.get(word, []) if scope is self._top else [])]
 
     def _meshed(self) -> dict[str, _Scope]:
-        """The scopes that have elements. Nodes alone are reference points."""
+        """The scopes that have elements of the highest dimension."""
         scopes = dict(self._instances)
         if not scopes and len(self._parts) > 1:
             raise InputError(f"{self._path} has several parts, and no assembly that places them.")
         scopes = (scopes or self._parts) | {"": self._top}
-        if not (scopes := {name: scope for name, scope in scopes.items() if scope.elements}):
+        dims = {name: max((b.dim for b in s.elements), default=0) for name, s in scopes.items()}
+        if (tdim := max([*dims.values(), *self._joining])) in self._joining:
+            raise InputError(
+                f"{self._path} has {self._joining[tdim]} elements that join instances, which are "
+                "not read. In Abaqus/CAE, set 'Do not use parts and assemblies in input files'."
+            )
+        if not tdim:
             raise InputError(f"{self._path} is not an Abaqus mesh: it has no *NODE or no *ELEMENT.")
-        return scopes
+        return {name: scope for name, scope in scopes.items() if dims[name] == tdim}
 
     def mesh(self) -> MeshArrays:
         scopes, points = self._meshed(), list[np.ndarray]()

@@ -126,7 +126,8 @@ def test_forms_of_arrays(tmp_path, form):
         file["u"] = np.arange(16).reshape(2, 8)
     np.arange(6, 16, 2).astype(">i2").tofile(tmp_path / "a.bin")
     named = item([8, 10, 12, 14], 'Name="a/b"')
-    path = saved(tmp_path / "a.xdmf", f"{named}<Grid>{mesh()}{field(ARRAYS[form])}</Grid>")
+    unread = f'<Attribute Name="flux" Center="Edge">{item([1] * 5)}</Attribute>'
+    path = saved(tmp_path / "a.xdmf", f"{named}<Grid>{mesh()}{field(ARRAYS[form])}{unread}</Grid>")
     assert steps(path) == [(None, [8, 10, 12, 14])]
 
 

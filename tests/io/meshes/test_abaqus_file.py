@@ -26,6 +26,8 @@ ASSEMBLY = f"""*Part, name="A plate"
  1, 9., 9., 9.
 *Element, type=MASS, elset=Weight
  1, Wall.3
+*Element, type=T3D2
+ 2, Wall.3, Floor.1
 *Elset, elset=Both, instance=floor
  1,
 *Elset, elset=both
@@ -101,8 +103,9 @@ def test_includes_are_followed_within_the_folder(tmp_path):
         ("*System\n1., 0., 0.\n" + NODES + SQUARE, "local system"),
         (ASSEMBLY.partition("*Assembly")[0], "no assembly"),
         (NODES + SQUARE + "2, 1, 2", "needs its number and 4 nodes"),
+        (ASSEMBLY.replace("T3D2\n 2,", "S3\n 2, Own.1,"), "S3 elements that join instances"),
     ],
-    ids=["generated", "system", "parts", "cut"],
+    ids=["generated", "system", "parts", "cut", "joined"],
 )
 def test_what_is_not_read_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):
