@@ -9,9 +9,11 @@ MPIRUN := env OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1 \
 PYTEST := python -m pytest -q
 WORKERS := -n $(RANKS) --dist worksteal
 ON_RANKS := tests/test_mpi.py
+# 2 or 3. Three ranks divide meshes and samples unevenly, and so find more.
+TEST_RANKS ?= 3
 
-.PHONY: demo test test-slow test-ranks test-0.10 test-complex test-threads test-wheels lint \
-	benchmarks environment browser
+.PHONY: demo test test-slow test-ranks test-0.10 test-0.10-ranks test-complex test-threads \
+	test-wheels lint benchmarks environment browser
 
 demo: environment
 	@$(RUN) $(MPIRUN) rrff demo bracket -o out
@@ -27,11 +29,14 @@ test-slow: environment browser
 	$(RUN) $(PYTEST) $(WORKERS) -m slow --ignore $(ON_RANKS)
 
 test-ranks: environment
-	$(RUN) $(PYTEST) $(ON_RANKS)
+	$(RUN) $(PYTEST) $(ON_RANKS) -k $(TEST_RANKS)-ranks
 
+# Each quick test runs once: on two ranks if it is marked parallel, and otherwise on one.
 test-0.10: environment-0.10 browser
-	$(VENV)-0.10/run $(PYTEST) $(WORKERS) -m "not slow"
-	$(VENV)-0.10/run $(PYTEST) "$(ON_RANKS)::test_parallel_tests_pass[2]"
+	$(VENV)-0.10/run $(PYTEST) $(WORKERS) -m "not slow and not parallel"
+
+test-0.10-ranks: environment-0.10
+	RRFF_TEST_MARKER="not slow" $(VENV)-0.10/run $(PYTEST) $(ON_RANKS) -k 2-ranks
 
 test-complex: environment-complex
 	RRFF_TEST_MARKER=complex $(VENV)-complex/run $(PYTEST) $(WORKERS) -m complex

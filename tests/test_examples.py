@@ -12,7 +12,7 @@ from rrff_fenicsx.solvers import Darcy
 
 ROOT = Path(__file__).parents[1]
 EXAMPLES = sorted((ROOT / "examples").glob("*.py"))
-LONG = {"coarse_solution"}
+QUICK = {"own_solver", "newton_warm_start"}
 
 
 def monte_carlo(folder, mean, variance):
@@ -34,7 +34,10 @@ JUDGES = {
 
 @pytest.mark.parametrize(
     "script",
-    [pytest.param(s, id=s.stem, marks=[pytest.mark.slow] * (s.stem in LONG)) for s in EXAMPLES],
+    [
+        pytest.param(s, id=s.stem, marks=[pytest.mark.slow] * (s.stem not in QUICK))
+        for s in EXAMPLES
+    ],
 )
 def test_example(script, launch, tmp_path):
     asserts = any(isinstance(node, ast.Assert) for node in ast.walk(ast.parse(script.read_text())))

@@ -56,6 +56,7 @@ def test_bracket_demo(rrff, tmp_path):
     assert json.loads(rrff("info out/bracket.h5 --json"))["tolerance"] == 1e-3
 
 
+@pytest.mark.slow
 def test_from_generate_to_predict_on_different_ranks(rrff):
     options = "darcy --mesh l_shape --size-factor 5 --set permeability=log-normal --set log_std=0.3"
     rrff(f"generate {options} -n 60 -o train.h5", ranks=2)

@@ -70,6 +70,7 @@ def test_a_linear_map_is_exact():
     )
 
 
+@pytest.mark.slow
 def test_learning_the_frequency_law_finds_the_directions_that_matter():
     train, (X, Y) = ridge_map(300, 0), ridge_map(200, 1)
     plain, learned = (rf.AutoRRFF(metric_rounds=n).fit(*train) for n in (0, 4))

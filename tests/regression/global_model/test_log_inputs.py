@@ -26,6 +26,7 @@ def darcy():
     return fit(data), data
 
 
+@pytest.mark.slow
 def test_a_log_normal_field_is_learned_far_better(darcy):
     surrogate, data = darcy
     plain = fit(data, rf.AutoRRFF(log_inputs=False))

@@ -52,6 +52,7 @@ def component_errors(model, outputs):
 
 
 @pytest.mark.parallel
+@pytest.mark.slow
 def test_components_are_learned_as_if_alone_and_stay_so(components, shared_tmp):
     model, outputs = components
     assert model.info["output_blocks"] == 3
@@ -65,11 +66,13 @@ def test_components_are_learned_as_if_alone_and_stay_so(components, shared_tmp):
     assert (component_errors(loaded.update(P[50:80], outputs[50:80]), outputs) < 1e-4).all()
 
 
+@pytest.mark.slow
 def test_derived_stress_beats_a_quintic_interpolator():
     (row,) = stress.run(n=2, counts=(60,), tests=20)
     assert row["Surrogate"] < min(row["quintic"], 0.05)
 
 
+@pytest.mark.slow
 def test_many_samples_overrule_a_scale_that_helps_few():
     X = np.random.default_rng(1).random((500, 4))
     Y = np.array([parametric.oscillator(p) for p in X])

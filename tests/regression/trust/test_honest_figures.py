@@ -32,6 +32,7 @@ def fit(V, formula, rows, **options):
     return model.fit(rows, fields(V, formula, rows), **options)
 
 
+@pytest.mark.slow
 def test_bounds_cover_a_moving_front(V):
     def front(x, y, start, slope):
         return 1 + np.tanh((y - 0.1 - start / 2 - 0.8 * slope * x) / 0.03)

@@ -17,6 +17,7 @@ def darcy():
 
 
 @pytest.mark.filterwarnings("ignore::rrff_fenicsx.ExtrapolationWarning")
+@pytest.mark.slow
 def test_bounds_and_deviations_are_calibrated(darcy):
     surrogate, test = darcy
     results = [surrogate.uncertainty(u) for u in test.inputs]
