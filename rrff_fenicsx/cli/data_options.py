@@ -20,7 +20,8 @@ from typer import Argument, Option
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_reader import SampleFiles
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
+from rrff_fenicsx.fem.spaces.parts import Structure, as_parts, parts_of
+from rrff_fenicsx.fem.time.layouts import History
 from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
@@ -229,9 +230,14 @@ def require_apart(output: Path, sources: list[str]) -> None:
 
 def _expected(model: Surrogate) -> dict[Role, Expected]:
     columns = model.metadata.get("columns", {})
+    fitted = model._fitted()
+    inputs, outputs = (
+        [isinstance(part, History) for part in as_parts(layout).parts]
+        for layout in (fitted.inputs.layout, fitted.outputs)
+    )
     return {
-        "inputs": Expected(model.input_space, columns.get("inputs", {})),
-        "outputs": Expected(model.output_space, columns.get("outputs", {}), model.times),
+        "inputs": Expected(model.input_space, columns.get("inputs", {}), None, inputs),
+        "outputs": Expected(model.output_space, columns.get("outputs", {}), model.times, outputs),
     }
 
 

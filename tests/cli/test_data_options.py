@@ -176,6 +176,10 @@ def test_histories_in_and_out(rrff):
     rrff("predict model.h5 new.csv -o out.csv")
     out = np.genfromtxt("out.csv", names=True, delimiter=",")
     np.testing.assert_allclose(out["work"], 0.75 * out["time"] ** 2, atol=1e-3)
+    Path("flat").mkdir()
+    Path("flat/0.csv").write_text("time,load\n0,0.5\n1,0.5\n")
+    with pytest.warns(rf.ExtrapolationWarning):
+        assert "1 sample of 2 times" in rrff("predict model.h5 flat -o out.csv")
 
 
 @pytest.mark.filterwarnings("ignore:.*left out of the mesh")

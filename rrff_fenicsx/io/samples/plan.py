@@ -45,11 +45,17 @@ class FileOptions:
 
 @dataclass(frozen=True)
 class Expected:
-    """What a model takes on one side: its spaces, its headings by part, and its times."""
+    """What a model takes on one side.
+
+    Attributes:
+        headings: Of the numbers, by part.
+        histories: Whether each part changes with time.
+    """
 
     spaces: Any
     headings: Mapping[str, list[str]] = field(default_factory=dict)
     times: np.ndarray | None = None
+    histories: Sequence[bool] = ()
 
 
 def side_structure(role: Role, given: SideFiles, expected: Expected | None) -> Structure:
@@ -87,7 +93,7 @@ def planned_parts(
         text=TextOptions(options.decimal, options.header),
         tensors=options.tensors,
         varying_mesh=options.varying_mesh,
-        over_time=any(side.times is not None for side in expected.values()),
+        over_time=any(any(side.histories) for side in expected.values()),
         beside=_named([*(s for side in sides.values() for s in _sources(side)), *others]),
         notes=notes,
     )
@@ -120,12 +126,13 @@ def _listed(
     own = options.input_points if base.role == "inputs" else options.output_points
     points = options.points if own is None else own
     expected, parts = expected or Expected(None), []
-    for name, source in zip(map(str, names), sources, strict=True):
+    for i, (name, source) in enumerate(zip(map(str, names), sources, strict=True)):
         beside = [other for other in base.beside if other is not source]
         reading = replace(
             base,
             beside=beside,
             others=beside + _named([points, options.mesh, options.times]),
+            is_history=any(expected.histories[i : i + 1]),
             headings=expected.headings.get(name),
             times=expected.times if options.times is None else options.times,
         )
@@ -141,8 +148,8 @@ def _sort_as_expected(
             part.is_numbers = isinstance(space, int)
             if part.is_numbers and part.options.over_time:
                 found = numbers_in_runs(part, options.mesh)
-                fits = not isinstance(found, Histories) or found.runs[0].values.shape[1] == space
-                part.in_runs = found if fits else None
+                if part.options.is_history or not isinstance(found, Histories):
+                    part.in_runs = found
     if options.parameters and not any(part.is_numbers for part in planned.get("inputs", [])):
         raise InputError("The model's inputs are fields, so --parameters does not apply.")
 

@@ -42,6 +42,7 @@ class ReadOptions:
         role: Picks an array of that name, and the option that messages advise.
         headings: The columns that a model was fitted on, to be found in a table of numbers.
         over_time: Whether the model that the samples are for has times.
+        is_history: Whether that model takes this part as a history.
         others: All other sources of the same call. The columns that they name are taken.
         beside: Those of ``others`` that have something for each sample, unlike points or times.
         name_columns: Collects the tables' columns that were found to name the runs.
@@ -58,6 +59,7 @@ class ReadOptions:
     varying_mesh: bool = False
     headings: Sequence[str] | None = None
     over_time: bool = False
+    is_history: bool = False
     others: Sequence[Source] = ()
     beside: Sequence[Source] = ()
     name_columns: set[tuple[Path, int]] = field(default_factory=set)

@@ -160,7 +160,8 @@ def _from_tables(
             return len(set(table.text[column])) == 1
         return bool((table.values[:, column] == table.values[0, column]).all())
 
-    if all(is_steady(table, column) for _, table in runs for column in columns):
+    steady = (is_steady(table, column) for _, table in runs for column in columns)
+    if not options.is_history and all(steady):
         key = ",".join(str(column + 1) for column in columns)
         return checked_numbers(starts, key, options)
     own = [Run(name, t.values[:, clock].real, numeric_values(t, columns)) for name, t in runs]
@@ -175,7 +176,7 @@ def _from_columns(
     times = table.values[:, clock].real
     if len(times) in counts and not (options.samples_axis == "last" or len(columns) in counts):
         return None
-    if options.over_time and options.headings:
+    if options.is_history and options.headings:
         if not all(table.headed(name, numerals=True) for name in options.headings):
             return None
         return _histories([Run(str(table.path), times, table.values[:, columns])], names, options)
@@ -215,7 +216,7 @@ def _from_arrays(files: FileList, options: ReadOptions) -> Histories | None:
     given = given_times(options) if options.role == "outputs" else None
     for source in files.sources():
         array = open_array(source, options, single)
-        own = array.own_times if options.role == "outputs" or single or options.over_time else None
+        own = array.own_times if options.role == "outputs" or single or options.is_history else None
         shape = array.shape[::-1] if array.samples_axis == "last" else array.shape
         length = shape[1] if len(shape) > 1 and np.prod(shape[2:]) == 1 else 0
         times = next((t for t in (own, given) if t is not None and len(t) == length > 1), None)
