@@ -63,6 +63,23 @@ def decades(p: np.ndarray) -> np.ndarray:
     return 10 ** (-4 * p[0]) * np.sin((2 + 4 * p[1]) * x + p[2]) * np.exp(-p[0] * x)
 
 
+def heated_wall(p: np.ndarray) -> np.ndarray:
+    """A flux ``p[1]`` enters a cooled wall, whose middle layer has the conductivity ``p[0]``."""
+    k = np.where(abs(x - 0.45) < 0.2, p[0], 1.0)
+    return diffusion(k, 4.0, p[1] * np.exp(-20 * x[1:-1]))
+
+
+def fin(p: np.ndarray) -> np.ndarray:
+    """The temperature along a fin, from its conductivity, heat transfer coefficient and flux."""
+    m = np.sqrt(p[1] / p[0])
+    return p[2] / (p[0] * m) * np.cosh(m * (1 - x)) / np.sinh(m)
+
+
+def convection(p: np.ndarray) -> np.ndarray:
+    """A boundary layer, from a diffusivity and a velocity."""
+    return np.exp(p[1] / p[0] * (x - 1)) * np.expm1(-p[1] / p[0] * x) / np.expm1(-p[1] / p[0])
+
+
 PROBLEMS: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
     "boundary layer": (1, layer),
     "moving front": (2, front),
@@ -77,6 +94,15 @@ PROBLEMS: dict[str, tuple[int, Callable[[np.ndarray], np.ndarray]]] = {
 # Other parameters lie between 0 and 1. The peers get all on that interval.
 PUBLIC = {"holed_poisson": (30, 90), "beam_shapes": (50, 200), "airfoil_transonic": (20, 60)}
 RANGES = {"moduli": (0.1, 10), "moduli and loads": ([0.1] * 3 + [-1] * 2, [10] * 3 + [1] * 2)}
+# Quantities over decades: how they are drawn, their lowest and highest values, and the solver.
+DECADES = {
+    "wall, flux of either sign": ("uniform", [0.1, -1], [10, 1], heated_wall),
+    "wall": ("uniform", [0.1, 0.1], [10, 10], heated_wall),
+    "wall, log-uniform": ("log-uniform", [0.1, 0.1], [10, 10], heated_wall),
+    "fin": ("uniform", [0.1] * 3, [10] * 3, fin),
+    "convection": ("log-uniform", [0.01, 0.3], [1, 3], convection),
+    "moduli": ("uniform", [0.1] * 4, [10] * 4, moduli),
+}
 
 
 def gaussian_process(X: np.ndarray, Y: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
@@ -114,6 +140,31 @@ def run(seed: int = 1, counts: tuple[int, ...] = (50, 150, 500)) -> Iterator[dic
         rng = np.random.default_rng([seed, size, count])
         X = rng.uniform(*RANGES.get(name, (0, 1)), (count + 300, size))
         yield {"problem": name} | compare(X, np.array([solve(p) for p in X]), count)
+
+
+def beside_logarithms(X: np.ndarray, Y: np.ndarray, count: int) -> dict:
+    """``AutoRRFF`` on the data as it is, and with logarithms that the user has taken."""
+    Y = Y[:, Y.any(axis=0)]
+    logs = np.where((X > 0).all(axis=0), np.log(abs(X)), X)
+
+    def predicted(inputs: np.ndarray, outputs: np.ndarray) -> np.ndarray:
+        return rf.AutoRRFF().fit(inputs[:count], outputs[:count]).predict(inputs[count:])
+
+    found = {"AutoRRFF": predicted(X, Y), "inputs by hand": predicted(logs, Y)}
+    if (Y > 0).all():
+        found["both by hand"] = np.exp(predicted(logs, np.log(Y)))
+    errors = {key: rf.relative_error(own, Y[count:]) for key, own in found.items()}
+    own, *by_hand = errors.values()
+    return {"samples": count, "both by hand": None} | errors | {"over by hand": own / min(by_hand)}
+
+
+def few(seed: int = 1, counts: tuple[int, ...] = (6, 12, 25)) -> Iterator[dict]:
+    """Whether the choice of scales is as good as the user's own, where samples are few."""
+    for (name, (law, low, high, solve)), count in itertools.product(DECADES.items(), counts):
+        unit = np.random.default_rng([seed, len(low), count]).random((count + 300, len(low)))
+        low, high = np.array(low), np.array(high)
+        X = low + unit * (high - low) if law == "uniform" else low * (high / low) ** unit
+        yield {"problem": name} | beside_logarithms(X, np.array([solve(p) for p in X]), count)
 
 
 def public(seed: int = 7) -> Iterator[dict]:

@@ -31,13 +31,15 @@ def run(sizes: tuple[int, ...] = (20, 200)) -> Iterator[dict]:
             g, peer = surrogate.observe(points), RBFInterpolator(rows[:100], readings[:100])
             calls = [lambda g=g, x=rows[-1]: g(x), lambda f=peer, x=rows[-1:]: f(x)]
             # In turns, so that a machine whose speed drifts favours neither.
-            turns = [[timeit.timeit(call, number=200) for call in calls] for _ in range(25)]
-            own, other = 1e6 * np.median(turns, axis=0) / 200
+            turns = [[timeit.timeit(call, number=20) for call in calls] for _ in range(25)]
+            own, other = 1e6 * np.median(turns, axis=0) / 20
+            batch = min(timeit.repeat(lambda g=g: g(rows), number=1)) / len(rows)
             yield {
                 "map": name,
                 "dofs": (n + 1) ** 2,
                 "kernels": surrogate.info["kernels"],
                 "observer_us": own,
+                "in_a_batch_us": 1e6 * batch,
                 "rbf_us": other,
                 "observer_error_%": 100 * rf.relative_error(g(rows[100:]), readings[100:]),
                 "rbf_error_%": 100 * rf.relative_error(peer(rows[100:]), readings[100:]),

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx.dataset_side import OnOwnMeshes, SampleSet, collect, without_shape
-from rrff_fenicsx.fem.model.sides import check_sides, require_history, samplers_for
+from rrff_fenicsx.fem.model.sides import SideSpec, check_sides, require_history
 from rrff_fenicsx.fem.shapes.side import ShapedLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, side_comm
 from rrff_fenicsx.io.storage.container import PathLike
@@ -56,10 +56,9 @@ class Dataset:
     ) -> None:
         times = check_sides(input_space, output_space, times, varying_mesh)
         comm = side_comm(input_space, output_space, default=comm)
-        samplers = samplers_for(input_space, output_space, comm, times, varying_mesh)
+        samplers = SideSpec(input_space, output_space, comm, times, varying_mesh).samplers()
         self._hold(*collect(samplers, inputs, outputs), {}, None, None)
-        if times is not None and len(self):
-            require_history(self._inputs.layout, self._outputs.layout)
+        require_history(times, self._inputs, self._outputs)
 
     @classmethod
     def load(

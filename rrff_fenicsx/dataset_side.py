@@ -11,12 +11,11 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.shapes.side import ShapedLayout, ShapedSampler
+from rrff_fenicsx.fem.shapes.side import ShapedLayout
 from rrff_fenicsx.fem.spaces.layout import same_ranks
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.parts import Structure, as_parts
-from rrff_fenicsx.fem.time.layouts import History
-from rrff_fenicsx.fem.time.sampler import TimeSampler
+from rrff_fenicsx.fem.time.sampler import sampler_for
 from rrff_fenicsx.fem.transfer.sampler import Sampler, same_space
 from rrff_fenicsx.io.storage.dataset_file import StoredRows
 from rrff_fenicsx.parallel.collective import shared_errors, sum_over_ranks
@@ -66,7 +65,7 @@ class SampleSet(Sequence):
     def times(self) -> np.ndarray | None:
         """Those of the parts that are histories."""
         parts = as_parts(self.layout).parts
-        return next((part.times for part in parts if isinstance(part, History)), None)
+        return next((part.times for part in parts if part.times is not None), None)
 
     def on(self, space: Any, comm: MPI.Comm) -> SampleSet | None:
         """These samples in ``space``, if that takes no interpolation."""
@@ -146,8 +145,7 @@ def collect(
     expected = 0 if callable(outputs) else operator.length_hint(outputs)
     collectors = collectors or [RowCollector(sampler, expected) for sampler in samplers]
     for index, pair in enumerate(pairs(samplers, inputs, outputs)):
-        if isinstance(samplers[0], ShapedSampler):
-            pair = samplers[0].carried_pair(pair[0], pair[1], index)
+        pair = samplers[0].prepared(pair[0], pair[1], index)
         for collector, value in zip(collectors, pair, strict=True):
             collector.append(value)
     first, second = (SampleSet(*collector.finish()) for collector in collectors)
@@ -159,8 +157,7 @@ def failed_rows(source: Any, layout: Any, times: np.ndarray | None) -> np.ndarra
     batches = [np.empty((0, layout.local_size))]
     # A failed solve leaves no shape.
     if len(failed := getattr(source, "failed_inputs", ())) and not isinstance(layout, ShapedLayout):
-        side = layout.space, layout.comm, "input"
-        sampler = Sampler(*side, layout) if times is None else TimeSampler(*side, times, layout)
+        sampler = sampler_for(layout.space, layout.comm, "input", times, layout)
         batches += map(np.array, row_batches(sampler, failed, 64))
     return np.vstack(batches)
 
@@ -171,7 +168,7 @@ def pairs(samplers: Sequence[Sampler], inputs: Any, outputs: Any) -> Iterator[tu
     for sampler, side in zip(samplers, (inputs, outputs), strict=True):
         _require_times(sampler, side)
     comm = samplers[1].comm
-    if inputs is None and isinstance(samplers[0], ShapedSampler):
+    if inputs is None and samplers[0].takes_no_input:
         return ((None, v) for (v,) in in_step(comm, outputs=by_sample(comm, outputs)))
     return in_step(comm, inputs=by_sample(comm, inputs), outputs=by_sample(comm, outputs))
 
@@ -186,7 +183,7 @@ def _sides(inputs: Any, outputs: Any) -> tuple[Any, Any]:
 
 def _ready(sampler: Sampler, samples: Any) -> SampleSet | None:
     """The samples, if their rows are those that the sampler would read."""
-    if not isinstance(samples, SampleSet) or isinstance(sampler, ShapedSampler):
+    if not isinstance(samples, SampleSet):
         return None
     _require_times(sampler, samples)
     ready = samples.on(sampler.space, sampler.comm)
@@ -195,7 +192,7 @@ def _ready(sampler: Sampler, samples: Any) -> SampleSet | None:
 
 def _require_times(sampler: Sampler, samples: Any) -> None:
     timed = isinstance(samples, SampleSet) and samples.times is not None
-    if timed and not isinstance(sampler, TimeSampler):
+    if timed and sampler.times is None:
         raise InputError(
             "The samples are histories, so the Surrogate or Dataset needs times= when it is made."
         )

@@ -1,5 +1,9 @@
 """The errors and warnings that users can catch or filter."""
 
+import sys
+import warnings
+from types import FrameType
+
 
 class InputError(ValueError):
     """Data, a file or an argument cannot be used. The message says why, and what to change."""
@@ -19,3 +23,12 @@ class ExtrapolationWarning(UserWarning):
 
 class NonFiniteError(InputError):
     """A sample has NaN or infinite values."""
+
+
+def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the line that called into this package, however deep the cause lies."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

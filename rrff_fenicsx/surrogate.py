@@ -12,32 +12,21 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.dataset_side import SampleSet, collect, failed_rows, pairs, row_batches
 from rrff_fenicsx.errors import InputError, NotFittedError
 from rrff_fenicsx.explorer.launch import explore
-from rrff_fenicsx.fem.model.adjoint import Adjoint
-from rrff_fenicsx.fem.model.doubts import Doubts, warn_of_poor_data
-from rrff_fenicsx.fem.model.fitted import FittedModel, Head, Predicted, joined_summary
-from rrff_fenicsx.fem.model.fitting import Recipe, bounds_by_part, fit_model
-from rrff_fenicsx.fem.model.observing import observer
-from rrff_fenicsx.fem.model.own_shapes import OwnShapes, Request
-from rrff_fenicsx.fem.model.sides import check_sides, has_history, require_history, samplers_for
-from rrff_fenicsx.fem.model.targets import Recovery, check_targets
-from rrff_fenicsx.fem.model.trajectory_errors import trajectory_errors
-from rrff_fenicsx.fem.shapes.side import ShapedLayout, ShapedSampler
+from rrff_fenicsx.fem.model.fitted import FittedModel, Head, joined_summary
+from rrff_fenicsx.fem.model.fitting import FitOptions, bounds_by_part
+from rrff_fenicsx.fem.model.sides import SideSpec, check_sides
 from rrff_fenicsx.fem.solving.galerkin import ReducedBasis
 from rrff_fenicsx.fem.spaces.arguments import owned_size
 from rrff_fenicsx.fem.spaces.constraints import conditions_by_part
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
-from rrff_fenicsx.fem.spaces.parts import Spaces, as_parts, parts_of, side_comm
-from rrff_fenicsx.fem.time.reducer import ReducingCollector
-from rrff_fenicsx.fem.time.steps import checked_moments
-from rrff_fenicsx.fem.transfer.sampler import Sampler
+from rrff_fenicsx.fem.spaces.parts import Spaces, side_comm
 from rrff_fenicsx.io.storage.container import PathLike
 from rrff_fenicsx.io.storage.model_file import StoredModel, read_model, write_model
-from rrff_fenicsx.io.storage.pickling import as_file, file_bytes
-from rrff_fenicsx.parallel.collective import shared_errors
-from rrff_fenicsx.parallel.progress import showing_steps
+from rrff_fenicsx.modelling import pickles, training
+from rrff_fenicsx.modelling.fixed_mesh import FixedMeshPredictor
+from rrff_fenicsx.modelling.varying_mesh import VaryingMeshPredictor
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank, hint_at_idle_cores
 from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
@@ -121,10 +110,10 @@ class Surrogate:
             raise InputError(
                 f"regressor must be an object with fit and predict, not {regressor!r}."
             )
-        self._recipe()  # Checks the options.
+        self._fit_options()  # Checks the options.
         self._comm = side_comm(input_space, output_space, default=comm)
         self._cores = cores_per_rank(self._comm)
-        self._model: FittedModel | None = None
+        self._predictor: FixedMeshPredictor | None = None
         self._bases: dict[int, list[ReducedBasis | None]] = {}
 
     def fit(
@@ -139,35 +128,29 @@ class Surrogate:
         Samples that have the same label in ``groups``, such as the steps of one run, are held out
         together. The error figures then hold for a new group. A recorded ``Dataset`` has its own.
         """
-        U, V = self._training_sides(inputs, outputs)
-        if groups is None and isinstance(inputs, Dataset):
-            groups = inputs.groups_to_hold_out()
         if self._comm.rank == 0:
             hint_at_idle_cores(self._cores)
-        with blas_threads(self._cores), showing_steps("Fitting", self._comm):
-            model = fit_model(
-                U, V, self._recipe(), groups, failed_rows(inputs, U.layout, self.times)
-            )
-        warn_of_poor_data(model)
-        self._adopt(model)
+        with blas_threads(self._cores):
+            self._adopt(training.fit(self._sides(), self._fit_options(), inputs, outputs, groups))
         self.metadata.pop("columns", None)
         if isinstance(inputs, Dataset) and "columns" in inputs.metadata:
             self.metadata["columns"] = inputs.metadata["columns"]
         return self
 
     def update(self, inputs: Iterable[Any] | Dataset, outputs: Iterable[Any] | None = None) -> Self:
-        """Add samples without tuning again.
+        """Add samples, and bring the error figures up to date.
 
-        The input basis, the kernel, the local correction and the error bounds stay as they were
-        fitted, so fit again once the data has about doubled.
+        This solves the regression again with what was tuned. If that cannot hold the new samples,
+        a model of numbers is tuned again, as it also is once the samples have doubled.
+
+        Raises:
+            InputError: If the inputs are fields, and the model cannot hold the samples. It then
+                stays as it was.
         """
-        model = self._fitted()
-        self._refuse("update", times=True)
-        U, V = (s.block(slice(None)) for s in collect(self._samplers, inputs, outputs))
-        if len(U):
-            with blas_threads(self._cores):
-                failed = failed_rows(inputs, model.inputs.layout, None)
-                self._adopt(model.with_samples(U, V, self.regressor, failed))
+        own = self._fitted_predictor()
+        known = own.model, own.samplers[0], self._sides(), self._fit_options()
+        with blas_threads(self._cores):
+            self._adopt(training.update(*known, inputs, outputs))
         return self
 
     def calibrate(
@@ -177,10 +160,9 @@ class Surrogate:
 
         Predictions stay as they are. A 90% bound needs at least 9 samples.
         """
-        model = self._fitted()
-        U, V = collect(self._samplers, inputs, outputs)
+        own = self._fitted_predictor()
         with blas_threads(self._cores):
-            self._adopt(model.calibrated(U.rows, [part.rows for part in V.parts()]))
+            self._adopt(training.calibrate(own.model, own.samplers, inputs, outputs))
         return self
 
     @overload
@@ -229,38 +211,12 @@ class Surrogate:
         Warns:
             ExtrapolationWarning: If an input is far from the training data.
         """
-        model = self._fitted()
-        if t is not None:
-            t = checked_moments(t, self.times if has_history(model.outputs) else None)
-        if shapes := self._shapes():
-            single = shapes.is_single(inputs, out, space)
-            with blas_threads(self._cores):
-                results = list(self._on_shapes(inputs, out, space, not single))
-            return results[0] if single else results
-        single, inputs = self._samplers[0].peeked(inputs)
-        if single:
-            inputs, out = [inputs], None if out is None else [out]
-        if out is not None or space is not None:
-            with shared_errors(self._comm):
-                check_targets(model.outputs, inputs, out, space, t)
-        results = []
         with blas_threads(self._cores):
-            for batch in self._batches(inputs, numbered=not single):
-                for rows in model.rows_of(batch):
-                    target = out[len(results)] if out else None
-                    results.append(self._recover(rows, target, space, t))
-        return results[0] if single else results
+            return self._fitted_predictor().predict(inputs, out, space, t)
 
     def predictions(self, inputs: Iterable[Any] | None, *, space: Any = None) -> Iterator[Any]:
         """As ``predict`` for many inputs, but one at a time, so that they are never all held."""
-        model = self._fitted()
-        if self.varying_mesh:
-            yield from self._on_shapes(inputs, None, space, True)
-            return
-        with shared_errors(self._comm):
-            check_targets(model.outputs, inputs, None, space)
-        for batch in self._batches(inputs):
-            yield from (self._recover(rows, None, space) for rows in model.rows_of(batch))
+        yield from self._fitted_predictor().predictions(inputs, space)
 
     def uncertainty(
         self,
@@ -278,24 +234,9 @@ class Surrogate:
         ``varying_mesh``, ``space`` gives the shape as for ``predict``. With ``t``, the prediction
         and the deviation are at that time, and the bound is still that of the whole run.
         """
-        model, stds, bounds = self._fitted(), [], []
-        if t is not None:
-            t = checked_moments(t, self.times if has_history(model.outputs) else None)
-        self._refuse("A bound in H1", times=norm == "H1" and has_history(model.outputs))
-        shapes = self._shapes(space)
         with blas_threads(self._cores):
-            if shapes:
-                (input,) = shapes.inputs([Request(input, None, space)], numbered=False)
-            (batch,) = self._batches([input], numbered=False)
-            for head, predicted in zip(model.heads, batch, strict=True):
-                std, bound = head.uncertainty(predicted, confidence, norm)
-                stds.append(std)
-                bounds.append(bound)
-        (rows,), join = model.rows_of(batch), model.outputs.structure.join
-        prediction, std = self._recover(rows, t=t), self._recover.deviations(stds, t)
-        if shapes:
-            prediction, std = shapes.placed(prediction), shapes.placed(std, in_targets=False)
-        return Uncertainty(prediction, std, join(bounds))
+            found = self._fitted_predictor().uncertainty(input, confidence, norm, space, t)
+        return Uncertainty(*found)
 
     def errors(
         self,
@@ -308,18 +249,10 @@ class Surrogate:
 
         The H1 norm adds the gradient, cell by cell. Numbers take the Euclidean norm in both.
         """
-        model = self._fitted()
-        if self.varying_mesh or has_history(model.outputs):
-            with blas_threads(self._cores):
-                found = self._errors_in_turn(pairs(self._samplers, inputs, outputs), norm)
-            return model.outputs.structure.join(np.reshape(found, (-1, len(model.heads))).T)
-        U, V = collect(self._samplers, inputs, outputs)
-        errors, done = np.empty((len(model.heads), len(V))), 0
+        if norm not in ("L2", "H1"):
+            raise InputError(f"norm must be 'L2' or 'H1', not {norm!r}.")
         with blas_threads(self._cores):
-            for batch in self._batches(U):
-                rows = slice(done, done := done + len(batch[0].values))
-                errors[:, rows] = model.errors(batch, V.block(rows), norm)
-        return model.outputs.structure.join(errors)
+            return self._fitted_predictor().errors(inputs, outputs, norm)
 
     def propose(
         self, candidates: Iterable[Any] | None, count: int = 1, *, space: Any = None
@@ -329,23 +262,14 @@ class Surrogate:
         Each is chosen as if those before it were solved, so that they are not all alike. Several
         outputs take turns to choose. With ``varying_mesh``, ``space`` gives their shapes.
         """
-        model = self._fitted()
         require_number("count", count, whole=True)
-        if shapes := self._shapes(space):
-            candidates = shapes.inputs(shapes.requests(candidates, None, space), numbered=True)
         with blas_threads(self._cores):
-            batches = [model.encode(U) for U in row_batches(self._samplers[0], candidates, 64)]
-            if count > (total := sum(len(batch[0]) for batch in batches)):
-                raise InputError(f"Cannot propose {count} of {total} candidates.")
-            return model.least_known([np.vstack(Z) for Z in zip(*batches, strict=True)], count)
+            return self._fitted_predictor().propose(candidates, count, space)
 
     def jvp(self, input: Any, direction: Any) -> Sample:
         """The derivative of ``predict`` at ``input`` along ``direction``. Categories stay."""
-        model = self._fitted()
-        self._refuse_derivatives("jvp")
-        u, du = (self._samplers[0].read(value) for value in (input, direction))
         with blas_threads(self._cores):
-            return self._recover(model.jvp(u, du), change=True)
+            return self._fitted_predictor().jvp(input, direction)
 
     @overload
     def vjp(
@@ -366,15 +290,10 @@ class Surrogate:
             weight: A sample of the output. Parts that are left out, or ``None``, count as zero.
             inner: Both inner products: L2, or the plain dot product of DOF vectors.
         """
-        model = self._fitted()
-        self._refuse_derivatives("vjp")
-        if inner not in ("L2", "dofs"):
-            raise InputError(f"inner must be 'L2' or 'dofs', not {inner!r}.")
-        u, weights = self._samplers[0].read(input), self._samplers[1].read_some(weight, "weight")
         with blas_threads(self._cores):
-            return self._adjoint(model, u, weights, in_l2=inner == "L2")
+            return self._fitted_predictor().vjp(input, weight, inner)
 
-    def observe(self, sensors: Any) -> Observer:
+    def observe(self, sensors: Any, *, t: Any = None) -> Observer:
         """A small model ``g`` of some readings: ``g(x)``, ``g.jacobian(x)`` and ``g.std(x)``.
 
         It takes and gives arrays, pickles, and needs neither DOLFINx nor MPI. Every rank gets all
@@ -383,9 +302,9 @@ class Surrogate:
         Args:
             sensors: Points, shape ``(n, dim)``, or linear forms on the output space. For numbers,
                 their indices. Several outputs take them in their structure, and may be left out.
+            t: With ``times``: one time or a list of times to read at, in place of all.
         """
-        self._refuse("observe", times=True, varying_mesh=True)
-        return observer(self._fitted(), sensors)
+        return self._fitted_predictor().observe(sensors, t)
 
     def basis(self, rank: int = 100) -> Any:
         """Up to ``rank`` leading output modes, for ``warm_solve`` and ``galerkin_solve``.
@@ -393,7 +312,8 @@ class Surrogate:
         Several outputs give one basis each, and numbers give ``None``.
         """
         model = self._fitted()
-        self._refuse("basis", times=True)
+        if self.times is not None:
+            raise InputError("basis does not work with times.")
         require_number("rank", rank, whole=True)
         if rank not in self._bases:
             self._bases = {rank: [_basis(head, rank) for head in model.heads]}
@@ -447,7 +367,7 @@ class Surrogate:
     def _repr_html_(self) -> str:
         from rrff_fenicsx.report.page import summary_html
 
-        return summary_html(self, self._model)
+        return summary_html(self, self._predictor and self._predictor.model)
 
     def save(self, path: PathLike) -> None:
         """Write the model with its meshes and spaces to one HDF5 file, atomically."""
@@ -485,41 +405,29 @@ class Surrogate:
 
     def __getstate__(self) -> dict[str, Any]:
         state = {"regressor": self.regressor, "metadata": self.metadata, "options": self._options()}
-        if self._model is None:
-            if self.bcs:
-                raise InputError("DirichletBCs cannot be pickled. Fit first, or leave out bcs.")
-            spaces = Dataset(
-                self.input_space,
-                self.output_space,
-                [],
-                [],
-                varying_mesh=self.varying_mesh,
-                comm=self._comm,
-            )
-            return state | {"file": file_bytes(spaces.save, self._comm, "Surrogate")}
-        # The cores are pickled themselves, since another library's regressor has no file format.
-        return state | {
-            "cores": [head.pipeline.core for head in self._model.heads],
-            "file": file_bytes(
-                lambda path: write_model(path, self._stored(), cores=False), self._comm, "Surrogate"
-            ),
-        }
+        if self._predictor is not None:
+            return state | pickles.state_of_model(self._stored())
+        if self.bcs:
+            raise InputError("DirichletBCs cannot be pickled. Fit first, or leave out bcs.")
+        return state | pickles.state_of_spaces(self._sides())
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        with as_file(state["file"]) as path:
-            if "cores" in state:
-                self._restore(read_model(path, (None, None), MPI.COMM_SELF, state["cores"]))
-            else:
-                empty = Dataset.load(path, comm=MPI.COMM_SELF)
-                spaces = empty.input_space, empty.output_space
-                Surrogate.__init__(self, *spaces, comm=MPI.COMM_SELF, **state["options"])
+        if "cores" in state:
+            self._restore(pickles.model_of(state))
+        else:
+            spaces = pickles.spaces_of(state)
+            Surrogate.__init__(self, *spaces, comm=MPI.COMM_SELF, **state["options"])
         self.regressor, self.metadata = state["regressor"], state["metadata"]
 
-    def _recipe(self) -> Recipe:
+    def _sides(self) -> SideSpec:
+        spaces = self.input_space, self.output_space
+        return SideSpec(*spaces, self._comm, self.times, self.varying_mesh)
+
+    def _fit_options(self) -> FitOptions:
         bcs = conditions_by_part(self.bcs, self.output_space)
         bounds = bounds_by_part(self.bounds, self.output_space)
         rounds = 1 if self.local_correction == "fast" else MOST_ROUNDS * bool(self.local_correction)
-        return Recipe(self.regressor, rounds, bcs, bounds)
+        return FitOptions(self.regressor, rounds, bcs, bounds)
 
     def _options(self) -> dict[str, Any]:
         return {
@@ -533,12 +441,9 @@ class Surrogate:
         return StoredModel(self._fitted(), self.regressor, self._options(), self.metadata)
 
     def _restore(self, stored: StoredModel) -> None:
-        model = stored.model
-        inputs = model.inputs.layout
-        spaces = (
-            (inputs.plain if isinstance(inputs, ShapedLayout) else inputs).space,
-            model.outputs.space,
-        )
+        model, inputs = stored.model, stored.model.inputs.layout
+        given = inputs.plain if stored.options.get("varying_mesh") else inputs
+        spaces = given.space, model.outputs.space
         Surrogate.__init__(
             self, *spaces, stored.regressor, comm=model.outputs.comm, **stored.options
         )
@@ -546,89 +451,21 @@ class Surrogate:
         self._adopt(model)
 
     def _adopt(self, model: FittedModel) -> None:
-        if self._model is None or self._model.outputs is not model.outputs:
-            self._samplers = self._new_samplers((model.inputs.layout, model.outputs))
-            self._recover = Recovery(model.outputs, self._recipe().bounds)
-            self._adjoint = Adjoint(as_parts(model.inputs.layout), model.outputs)
-        self._model = model
+        if self._predictor is not None and self._predictor.model.outputs is model.outputs:
+            self._predictor = copy.copy(self._predictor)  # Copies of the surrogate may share it.
+            self._predictor.model = model
+        else:
+            kind = VaryingMeshPredictor if self.varying_mesh else FixedMeshPredictor
+            self._predictor = kind(model, self._sides(), self._fit_options().bounds)
         self._bases = {}
 
-    def _fitted(self) -> FittedModel:
-        if self._model is None:
+    def _fitted_predictor(self) -> FixedMeshPredictor:
+        if self._predictor is None:
             raise NotFittedError("This Surrogate is not fitted. Call fit first, or Surrogate.load.")
-        return self._model
+        return self._predictor
 
-    def _new_samplers(self, layouts: tuple[Any, Any] = (None, None)) -> tuple[Sampler, Sampler]:
-        spaces = self.input_space, self.output_space
-        return samplers_for(
-            *spaces, self._comm, self.times, self.varying_mesh, layouts, for_model=True
-        )
-
-    def _training_sides(self, inputs: Any, outputs: Any) -> tuple[SampleSet, SampleSet]:
-        samplers = self._new_samplers()
-        if self.times is None:
-            U, V = collect(samplers, inputs, outputs)
-            if self.varying_mesh:
-                U.layout.learn_moves(U.rows)
-            return U, V
-        max_rank = getattr(self.regressor, "max_rank", None) or AutoRRFF().max_rank
-        conditions: tuple[list, list] = [[]] * len(parts_of(self.input_space)), self._recipe().bcs
-        reducing = [ReducingCollector(*x, max_rank) for x in zip(samplers, conditions, strict=True)]
-        U, V = collect(samplers, inputs, outputs, reducing)
-        if len(U):
-            require_history(U.layout, V.layout)
-        return U, V
-
-    def _shapes(self, space: Any = None) -> OwnShapes | None:
-        """A new one for each call, since it keeps that call's current shape."""
-        if isinstance(self._samplers[0], ShapedSampler):
-            return OwnShapes(self._samplers[0], self._fitted().outputs)
-        if space is not None:
-            raise InputError("Here space gives a shape, so it needs a model with varying_mesh.")
-        return None
-
-    def _on_shapes(self, inputs: Any, out: Any, space: Any, numbered: bool) -> Iterator[Any]:
-        shapes = self._shapes()
-        assert shapes is not None
-        carried = shapes.inputs(shapes.requests(inputs, out, space), numbered)
-        for batch in self._batches(carried if numbered else list(carried), numbered):
-            yield shapes.placed(self._recover(next(self._fitted().rows_of(batch))))
-
-    def _errors_in_turn(self, samples: Iterable[tuple], norm: str) -> list[list[float]]:
-        """Where a true output is more than a vector of the model: a run, or on its own mesh."""
-        model, doubts = self._fitted(), Doubts()
-        if norm not in ("L2", "H1"):
-            raise InputError(f"norm must be 'L2' or 'H1', not {norm!r}.")
-        if shapes := self._shapes():
-            readers = self._samplers[1].readers
-            return [
-                shapes.errors(self._recover(next(model.rows_of(batch))), readers, norm)
-                for batch in self._batches(shapes.inputs_of_pairs(samples))
-            ]
-        errors = trajectory_errors(model, self._samplers[0], self._recover, samples, norm, doubts)
-        doubts.warn(numbered=True)
-        return errors
-
-    def _refuse(self, method: str, *, times: bool = False, varying_mesh: bool = False) -> None:
-        if times and self.times is not None:
-            raise InputError(f"{method} does not work with times.")
-        if varying_mesh and self.varying_mesh:
-            raise InputError(f"{method} does not work with varying_mesh.")
-
-    def _refuse_derivatives(self, method: str) -> None:
-        self._refuse(method, varying_mesh=True)
-        self._refuse(f"{method} of a model with bounds", times=self.bounds is not None)
-
-    def _batches(self, inputs: Any, numbered: bool = True) -> Iterator[list[Predicted]]:
-        """Each part's predictions, a batch at a time."""
-        model = self._fitted()
-        longest = max(model.inputs.size, model.outputs.size)
-        size = min(max((1 << 21) * self._comm.size // longest, 1), 1 if self.varying_mesh else 128)
-        doubts = Doubts("The shape or the input" if self.varying_mesh else "The input")
-        for U in row_batches(self._samplers[0], inputs, size, numbered):
-            doubts.add(batch := model.predict(U))
-            yield batch
-        doubts.warn(numbered)
+    def _fitted(self) -> FittedModel:
+        return self._fitted_predictor().model
 
 
 def _basis(head: Head, rank: int) -> ReducedBasis | None:

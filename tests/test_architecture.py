@@ -32,7 +32,7 @@ ORDER = """
     io
     dataset_side dataset
     acceleration report explorer
-    accelerator
+    accelerator modelling
     dataset_reader generation surrogate sweep
     solvers
     demos reproduction

@@ -1,5 +1,4 @@
 import pickle
-from dataclasses import replace
 
 import basix.ufl
 import numpy as np
@@ -12,7 +11,6 @@ import rrff_fenicsx as rf
 from maps import fitted, pairs, square, wave
 from rrff_fenicsx.fem.transfer.interpolation import interpolate_callable
 from rrff_fenicsx.fem.transfer.point_space import evaluate_at
-from rrff_fenicsx.regression.sensors import compiled
 
 pytestmark = [
     pytest.mark.parallel,
@@ -96,20 +94,6 @@ def test_outputs_on_other_scales(V, values, bounds, scale):
     g = surrogate.observe([fem.form(ufl.TestFunction(V) * measure) for measure in (ufl.dx, ufl.ds)])
     integrands = [lambda u: u * ufl.dx, lambda u: u * ufl.ds]
     check_against_predictions(surrogate, g, lambda u: assembled(u, integrands))
-
-
-@pytest.mark.parametrize("nu", [1, 3, 5, 7, np.inf, 2.5])
-def test_every_kernel_with_and_without_a_compiler(V, nu, monkeypatch):
-    surrogate = fitted(2, V, regressor=rf.KernelRidge(0.5, 1e-10, nu))
-    expected = at_points(surrogate.predict(X))
-    assert compiled._compiled() is not None
-    assert surrogate.observe(POINTS)(X) == pytest.approx(expected, rel=1e-8)
-    stepped = surrogate.observe(POINTS)._readouts[0]
-    stepped.core = replace(stepped.core, model=replace(stepped.core.model, lattice=0.1))
-    assert stepped.values(X) == pytest.approx(stepped.plain_values(X), rel=1e-8)
-    monkeypatch.setenv("CC", "no-such-compiler")
-    monkeypatch.setattr(compiled, "_compiled", compiled._compiled.__wrapped__)
-    assert surrogate.observe(POINTS)(X) == pytest.approx(expected, rel=1e-8)
 
 
 def test_its_size_does_not_follow_the_mesh():

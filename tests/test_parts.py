@@ -178,8 +178,7 @@ def test_a_constant_part_does_not_hold_up_updates(V):
     with pytest.warns(UserWarning, match="All outputs 0 are the same"):
         surrogate = rf.Surrogate(2, [1, V], rf.KernelRidge()).fit(inputs[:8], outputs[:8])
     assert surrogate.update(inputs[8:], outputs[8:]).info["samples"] == 10
-    with pytest.raises(rf.InputError, match="Fit it again"):
-        surrogate.update([[1, 1]], [(4, fields[0])])
+    assert surrogate.update([[1, 1]], [(4, fields[0])]).predict([1, 1])[0] > 3
 
 
 def test_categories_among_parameters(V):

@@ -218,9 +218,8 @@ def test_refusals(V, model):
     for call, message in [
         (lambda: model.predict([1, 1], t=1.01), "within the model's times"),
         (lambda: model.predict([1, 1], fem.Function(V)), "t="),
-        (lambda: model.update([[1, 1]], [run(V, [1, 1])]), "update does not work with times"),
+        (lambda: model.basis(), "basis does not work with times"),
         (lambda: rf.Surrogate(2, V, times=[0, 2, 1]), "later"),
-        (lambda: rf.Surrogate(2, V, times=TIMES, varying_mesh=True), "cannot be combined"),
         (lambda: rf.Surrogate(2, V, times=TIMES).fit([[1, 1]], [fem.Function(V)]), "trajectory"),
     ]:
         with pytest.raises(rf.InputError, match=message):

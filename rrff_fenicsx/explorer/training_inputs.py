@@ -105,7 +105,4 @@ class TrainingPart:
         """The mean input plus a change on the model's scale, as a vector on the user's scale."""
         row, channels = self._encoder.mean.copy(), channel_columns(self._side)
         row[self._own] += change
-        for i, (origin, width, gain) in zip(self._warp.channels, self._warp.constants, strict=True):
-            scaled = row[channels[i]] / gain
-            row[channels[i]] = origin + width * np.copysign(np.expm1(abs(scaled)), scaled)
-        return row[self._own]
+        return self._warp.inverse(row[None], channels)[0, self._own]

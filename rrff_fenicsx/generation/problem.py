@@ -102,7 +102,7 @@ class Worker:
             v = self._solve(u) if pair is None else pair[1]
         else:
             kept = None if sides.carrier.takes_no_input else _copied(u)
-            (*parts, displacement), v = sides.carrier.carried_pair(kept, self._solve(u), index)
+            (*parts, displacement), v = sides.carrier.prepared(kept, self._solve(u), index)
             rows["inputs"] = sides.inputs.read(sides.inputs.structure.join(parts), index)
             rows["shapes"] = sides.shape_row(displacement)
         rows["outputs"] = self._read_output(v, index)

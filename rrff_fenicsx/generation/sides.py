@@ -16,12 +16,12 @@ from scipy.spatial import KDTree
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import gather_mesh
 from rrff_fenicsx.fem.meshes.placement import Placement
-from rrff_fenicsx.fem.model.sides import samplers_for
+from rrff_fenicsx.fem.model.sides import SideSpec
 from rrff_fenicsx.fem.shapes.reference import Reference, displacement_space, node_rows
 from rrff_fenicsx.fem.shapes.side import ShapedSampler, meshes_of
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
-from rrff_fenicsx.fem.spaces.parts import PartsLayout, as_parts, parts_of
-from rrff_fenicsx.fem.time.layouts import History, WholeHistory
+from rrff_fenicsx.fem.spaces.parts import as_parts, parts_of
+from rrff_fenicsx.fem.time.layouts import WholeHistory
 from rrff_fenicsx.fem.time.steps import checked_times
 
 
@@ -45,15 +45,16 @@ class Sides:
         self.comm, self.times = comm, None
         with suppress(InputError):  # A problem without steps may mean anything by this name.
             self.times = checked_times(getattr(problem, "times", None))
-        self.inputs, self.outputs = samplers_for(U, V, comm, self.times, False)
-        self.carrier = ShapedSampler(U, V) if getattr(problem, "varying_mesh", False) else None
+        self.inputs, self.outputs = SideSpec(U, V, comm, self.times).samplers()
+        varies = getattr(problem, "varying_mesh", False)
+        self.carrier = ShapedSampler(self.inputs, self.outputs) if varies else None
         self.placements = [Placement(mesh) for mesh in _meshes(problem)]
         self._has_one_mesh = len(meshes_of(parts_of(V))) == 1
 
     def forms(self) -> list[Form]:
         layouts = self.inputs.layout, self.outputs.layout
         return [
-            Form(side.is_complex, [isinstance(p, History) for p in as_parts(side).parts], side.size)
+            Form(side.is_complex, [p.times is not None for p in as_parts(side).parts], side.size)
             for side in layouts
         ]
 
@@ -66,8 +67,7 @@ class Sides:
                 WholeHistory(part, checked_times(self.times)) if is_history else part
                 for part, is_history in zip(steps.parts, form.histories, strict=True)
             ]
-            single = steps.structure.kind == "single"
-            layouts.append(parts[0] if single else PartsLayout(steps.structure, parts, self.comm))
+            layouts.append(steps.with_parts(parts))
         return layouts
 
     def has_moved(self) -> bool:

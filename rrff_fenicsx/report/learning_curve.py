@@ -10,8 +10,8 @@ from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.global_model.any_regressor import fit_model
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.pipeline.model import Pipeline
-from rrff_fenicsx.regression.tuning.folds import twins
-from rrff_fenicsx.regression.tuning.tuned_model import solve_again
+from rrff_fenicsx.regression.tuning.folds import distinct_rows
+from rrff_fenicsx.regression.tuning.solving_again import solve_again
 
 _SHARES = (1 / 8, 1 / 4, 1 / 2, 1)
 _FEWEST, _MOST_JUDGES, _ENOUGH_JUDGES = 4, 300, 200
@@ -53,7 +53,9 @@ def learning_curve(pipeline: Pipeline, regressor: Any) -> LearningCurve:
     if not (core.inputs.any() and core.outputs.any()):
         return LearningCurve([], [])
     # Runs, and repeats of one input, are added and left out whole.
-    groups = core.groups if len(core.groups) else on_root(comm, lambda: twins(core.inputs)[1])
+    groups = (
+        core.groups if len(core.groups) else on_root(comm, lambda: distinct_rows(core.inputs)[1])
+    )
     names, rng = np.unique(groups), np.random.default_rng(0)
     left_out = max(1, min(len(names) // 5, _MOST_JUDGES * len(names) // len(groups)))
     sizes = sorted({round(share * (len(names) - left_out)) for share in _SHARES} - {0})
@@ -64,40 +66,37 @@ def learning_curve(pipeline: Pipeline, regressor: Any) -> LearningCurve:
     counts, judged = [], 0
     while len(errors) < _SPLITS and judged < _ENOUGH_JUDGES:
         order = rng.permutation(names)
-        judges = np.flatnonzero(np.isin(groups, order[-left_out:]))[:_MOST_JUDGES]
+        validation = np.flatnonzero(np.isin(groups, order[-left_out:]))[:_MOST_JUDGES]
         taught = [np.flatnonzero(np.isin(groups, order[:size])) for size in sizes]
         counts.append([len(rows) for rows in taught])
-        errors.append([_mean_error(pipeline, regressor, rows, judges) for rows in taught])
-        judged += len(judges)
+        errors.append([_mean_error(pipeline, regressor, rows, validation) for rows in taught])
+        judged += len(validation)
     means = np.mean(errors, axis=0)
     if not np.isfinite(means).all():
         return LearningCurve([], [])
     return LearningCurve([round(n) for n in np.mean(counts, axis=0)], means.clip(1e-16).tolist())
 
 
-def _mean_error(pipeline: Pipeline, regressor: Any, rows: np.ndarray, judges: np.ndarray) -> float:
+def _mean_error(
+    pipeline: Pipeline, regressor: Any, rows: np.ndarray, validation: np.ndarray
+) -> float:
     core, outputs = pipeline.core, pipeline.sides[1]
-    Z, true = core.inputs[rows], core.outputs[judges]
+    Z, true = core.inputs[rows], core.outputs[validation]
     predicted = np.zeros_like(true)
     for block in core.blocks:
         own = block.coordinates[: block.predicted]
         Y = core.outputs[np.ix_(rows, own)]
         mean = Y.mean(axis=0)
-        if block.kernel is not None and len(own):
-            model = solve_again(block.kernel, Z, Y - mean, 0, outputs.comm)
+        if block.kernels and len(own):
+            model = solve_again(block.kernels, Z, Y - mean, len(own), None, 0, outputs.comm).model
         elif not isinstance(regressor, AutoRRFF):
             model = fit_model(regressor, Z, Y - mean, outputs.comm)
         else:
             continue
-        found = model.predict(core.inputs[judges])
+        found = model.predict(core.inputs[validation])
         predicted[:, own] = mean + np.pad(found, [(0, 0), (0, len(own) - found.shape[1])])
     errors = [
-        pipeline.errors(decoded(pipeline, predicted[some]), decoded(pipeline, true[some]))
-        for some in outputs.inner.blocks(len(judges), 1 << 21)
+        pipeline.errors(pipeline.decode(predicted[some]), pipeline.decode(true[some]))
+        for some in outputs.inner.blocks(len(validation), 1 << 21)
     ]
     return float(np.concatenate(errors).mean())
-
-
-def decoded(pipeline: Pipeline, Y: np.ndarray) -> np.ndarray:
-    """This rank's columns of the outputs with these coordinates, on the user's scale."""
-    return pipeline.restorer(pipeline.decoder(Y), Y)

@@ -12,11 +12,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.stats import qmc
 
-from rrff_fenicsx.fem.model.learned import Learned, Numbers
+from rrff_fenicsx.fem.model.pipeline_side import NumberPart, PipelineSide
 from rrff_fenicsx.fem.spaces.parts import as_parts
 from rrff_fenicsx.parallel.collective import sum_over_ranks
 from rrff_fenicsx.regression.pipeline.model import Pipeline
-from rrff_fenicsx.report.learning_curve import decoded
 
 _MOST_FACTORS = 100
 _MOST_VALUES = 2e8  # Predicted in all, unless that leaves fewer than 2**9 draws.
@@ -35,14 +34,14 @@ class Influence(NamedTuple):
     total: float
 
 
-def factors_of(inputs: Learned, headings: Mapping[str, list[str]]) -> list[Factor]:
+def factors_of(inputs: PipelineSide, headings: Mapping[str, list[str]]) -> list[Factor]:
     """None unless there are parameters, and something to compare."""
     layout, factors = as_parts(inputs.layout), []
     structure = getattr(layout, "given", layout.structure)  # A varying shape comes last.
     names = [*map(str, structure.names), "shape"]
     for name, part, own in zip(names, inputs.parts, inputs.slices, strict=False):
         title = name if structure.kind == "dict" or name == "shape" else f"input {name}"
-        if not isinstance(part, Numbers):
+        if not isinstance(part, NumberPart):
             is_shape = not any(part is other for other in inputs.parts[: len(structure.names)])
             factors.append(Factor(title, slice(own.start, inputs.local_size) if is_shape else own))
             continue
@@ -53,7 +52,7 @@ def factors_of(inputs: Learned, headings: Mapping[str, list[str]]) -> list[Facto
             stop = min(start + (len(labels) or 1), own.stop)
             factors.append(Factor(given[i] if i < len(given) else label, slice(start, stop)))
             start = stop
-    has_numbers = any(isinstance(part, Numbers) and part.size for part in inputs.parts)
+    has_numbers = any(isinstance(part, NumberPart) and part.size for part in inputs.parts)
     return factors if has_numbers and 2 <= len(factors) <= _MOST_FACTORS else []
 
 
@@ -71,7 +70,7 @@ def influences(pipeline: Pipeline, factors: list[Factor]) -> list[Influence]:
         A[:, own], B[:, own] = values[(draws[..., i].T * len(Z)).astype(int)]
 
     def outputs(inputs: np.ndarray) -> np.ndarray:
-        return decoded(pipeline, pipeline.core.model.predict(inputs))
+        return pipeline.decode(pipeline.core.model.predict(inputs))
 
     sums = np.zeros(2 * count + 1)
     for rows in inner.blocks(len(draws), 1 << 20):

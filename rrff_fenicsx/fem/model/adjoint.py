@@ -13,7 +13,6 @@ from rrff_fenicsx.fem.model.fitted import FittedModel
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, named
 from rrff_fenicsx.fem.spaces.riesz import RieszMap
-from rrff_fenicsx.fem.time.layouts import ReducedHistory
 
 
 class Adjoint:
@@ -30,7 +29,7 @@ class Adjoint:
         if in_l2:
             self._pairings |= {layout: self._pairings[layout].current() for layout in used}
             weights = [w if w is None else self._pairings[part].covector(w) for part, w in pairs]
-        elif any(isinstance(layout, ReducedHistory) for layout in used):
+        elif any(layout.reduced for layout in used):
             raise InputError("inner='dofs' does not apply to histories. Use inner='L2'.")
         elif not all(getattr(layout, "nodal", True) for layout in used):
             raise InputError("inner='dofs' needs Lagrange or DG spaces. Use inner='L2'.")
@@ -69,6 +68,6 @@ class Pairing:
     @cached_property
     def riesz(self) -> Callable[[np.ndarray], Any]:
         """Gives the Function, or the numbers, with a covector."""
-        if isinstance(self._layout, ReducedHistory):  # Its coordinates are orthonormal.
+        if self._layout.reduced:  # Its coordinates are orthonormal.
             return self._layout.change
         return RieszMap(self._layout) if isinstance(self._layout, SpaceLayout) else np.array

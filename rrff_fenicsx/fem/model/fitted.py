@@ -13,12 +13,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rrff_fenicsx.fem.model.learned import Learned
+from rrff_fenicsx.fem.model.pipeline_side import PipelineSide
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure
-from rrff_fenicsx.fem.time.layouts import ReducedHistory
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
-from rrff_fenicsx.regression.pipeline.update import calibrated, with_samples
+from rrff_fenicsx.regression.pipeline.recalibration import calibrated
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
 
@@ -43,12 +42,12 @@ class Head:
     """What predicts one part of the output. All calls are collective."""
 
     pipeline: Pipeline
-    side: Learned
+    side: PipelineSide
 
     def predict(self, U: np.ndarray) -> Predicted:
         Z, energies = self.pipeline.encode(U)
-        doubts = self.pipeline.novel(Z, energies), self.pipeline.near_failures(Z)
-        return Predicted(Z, self.pipeline.predict(U, Z), *doubts)
+        novel, near_failures = self.pipeline.novel(Z, energies), self.pipeline.near_failures(Z)
+        return Predicted(Z, self.pipeline.predict(U, Z), novel, near_failures)
 
     def errors(self, predicted: Predicted, true: np.ndarray, norm: str) -> np.ndarray:
         return self.pipeline.errors(predicted.values, self.side.pack(true), norm)
@@ -60,8 +59,8 @@ class Head:
         estimate = self.pipeline.uncertainty(
             predicted.coordinates, predicted.values, confidence, norm
         )
-        lost = self.side.layout.loss if isinstance(self.side.layout, ReducedHistory) else 0
-        return self.side.unpack(estimate.std)[0], float(np.hypot(estimate.bounds[0], lost))
+        bound = float(np.hypot(estimate.bounds[0], self.side.layout.loss))
+        return self.side.unpack(estimate.std)[0], bound
 
 
 @dataclass(frozen=True)
@@ -74,7 +73,7 @@ class FittedModel:
         heads: One a part.
     """
 
-    inputs: Learned
+    inputs: PipelineSide
     outputs: PartsLayout
     heads: list[Head]
 
@@ -90,19 +89,6 @@ class FittedModel:
     def errors(self, batch: list[Predicted], true: np.ndarray, norm: str) -> list[np.ndarray]:
         parts = zip(self.heads, batch, self.outputs.slices, strict=True)
         return [head.errors(predicted, true[:, own], norm) for head, predicted, own in parts]
-
-    def with_samples(
-        self, rows: np.ndarray, outputs: np.ndarray, regressor: Any, failed: np.ndarray
-    ) -> FittedModel:
-        U, failures, heads = self.inputs.pack(rows), self.inputs.pack_known(failed), []
-        for head, own in zip(self.heads, self.outputs.slices, strict=True):
-            pipeline, V = head.pipeline, head.side.pack(outputs[:, own])
-            # A part that never changes has nothing to learn, and must not hold up the others.
-            still = not pipeline.core.outputs.any() and bool((pipeline.decoder.mean == V).all())
-            if len(self.heads) == 1 or not all(self.outputs.comm.allgather(still)):
-                pipeline = with_samples(pipeline, U, V, regressor, failures)
-            heads.append(replace(head, pipeline=pipeline))
-        return replace(self, heads=heads)
 
     def calibrated(self, inputs: Snapshots, outputs: list[Snapshots]) -> FittedModel:
         """``outputs`` has the samples of each part."""

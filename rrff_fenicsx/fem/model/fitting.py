@@ -1,4 +1,4 @@
-"""Fits one pipeline to each part of the output."""
+"""Fits one pipeline to each part of the output, and gives those more samples."""
 
 from __future__ import annotations
 
@@ -11,15 +11,16 @@ from dolfinx import fem
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.model.fitted import FittedModel, Head
-from rrff_fenicsx.fem.model.learned import Learned, find_categories
+from rrff_fenicsx.fem.model.pipeline_side import PipelineSide, find_categories
 from rrff_fenicsx.fem.spaces.constraints import constrained
 from rrff_fenicsx.fem.spaces.elements import is_nodal
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, Structure, as_parts, parts_of
-from rrff_fenicsx.fem.time.layouts import History, ReducedHistory, step_of
 from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.pipeline.fit import fit_pipeline
+from rrff_fenicsx.regression.pipeline.model import Pipeline
+from rrff_fenicsx.regression.pipeline.update import with_samples
 from rrff_fenicsx.regression.reduction.output_scale import checked_bounds
 
 
@@ -32,7 +33,7 @@ class Samples(Protocol):
     def parts(self) -> Sequence[Samples]: ...
 
 
-class Recipe(NamedTuple):
+class FitOptions(NamedTuple):
     """How to fit. ``bcs`` and ``bounds`` have one item for each part of the output."""
 
     regressor: Any
@@ -61,17 +62,17 @@ def _all_nodal(element: Any) -> bool:
 
 def _regressor_for(layout: Any, regressor: Any) -> Any:
     """Logarithms, or components that are learned apart, would leave a Raviart-Thomas space."""
-    if isinstance(regressor, AutoRRFF) and not getattr(step_of(layout), "nodal", True):
+    if isinstance(regressor, AutoRRFF) and not getattr(layout.step, "nodal", True):
         regressor = copy.copy(regressor)
         regressor.log_outputs = regressor.split_outputs = False
     return regressor
 
 
 def fit_model(
-    inputs: Samples, outputs: Samples, recipe: Recipe, groups: Any, failed: np.ndarray
+    inputs: Samples, outputs: Samples, options: FitOptions, groups: Any, failed: np.ndarray
 ) -> FittedModel:
     """Collective. ``failed`` are rows of inputs whose solves failed."""
-    for part, bounds in zip(outputs.parts(), recipe.bounds, strict=True):
+    for part, bounds in zip(outputs.parts(), options.bounds, strict=True):
         if bounds is not None and part.layout.is_complex:
             raise InputError("bounds need real outputs, and these are of a complex type.")
     groups = list(groups) if isinstance(groups, Iterator) else groups
@@ -79,23 +80,56 @@ def fit_model(
     with shared_errors(inputs.layout.comm):
         parts = zip(inputs.parts(), titles, strict=True)
         categories = [find_categories(part.layout, part.rows, title) for part, title in parts]
-    seen, heads = Learned(inputs.layout, "input", categories), []
-    timed = any(isinstance(part, History) for part in seen.parts)
-    for part, bcs, bounds in zip(outputs.parts(), recipe.bcs, recipe.bounds, strict=True):
-        side = Learned(part.layout, "output")
-        imposed = [] if isinstance(part.layout, History) else bcs  # Its steps have had them.
+    seen, heads = PipelineSide(inputs.layout, "input", categories), []
+    for part, bcs, bounds in zip(outputs.parts(), options.bcs, options.bounds, strict=True):
+        layout, side = part.layout, PipelineSide(part.layout, "output")
         pipeline = fit_pipeline(
             seen.packed(inputs.rows),
-            side.packed(constrained(part.rows, part.layout, imposed)),
+            side.packed(part.rows if layout.reduced else constrained(part.rows, layout, bcs)),
             (seen, side),
-            _regressor_for(part.layout, recipe.regressor),
-            recipe.local_rounds if isinstance(part.layout, SpaceLayout) and not timed else 0,
+            _regressor_for(layout, options.regressor),
+            _local_rounds(seen, layout, options),
             groups=groups,
-            bounds=None if isinstance(part.layout, History) else bounds,
+            bounds=None if layout.reduced else bounds,
             failed=seen.pack_known(failed),
         )
-        pipeline.core.choices["boundary_conditions"] = len(bcs)
-        if isinstance(part.layout, ReducedHistory):
-            pipeline.core.choices |= part.layout.summary()
-        heads.append(Head(pipeline, side))
+        pipeline.core.pinned = bool(bcs)
+        heads.append(_described(pipeline, side, len(bcs)))
     return FittedModel(seen, as_parts(outputs.layout), heads)
+
+
+def update_model(
+    model: FittedModel, inputs: Samples, outputs: Samples, options: FitOptions, failed: np.ndarray
+) -> FittedModel:
+    """A history among the outputs may have more modes than in the model. Collective."""
+    seen, heads = model.inputs, []
+    with shared_errors(seen.comm):
+        U, rows = seen.pack(inputs.rows[:]), [part.rows[:] for part in outputs.parts()]
+    for head, part, own in zip(model.heads, outputs.parts(), rows, strict=True):
+        old, side = head.pipeline, head.side
+        if side.layout.reduced:
+            side = PipelineSide(part.layout, "output")
+            decoder = old.decoder.placed(head.side.layout.columns_in(part.layout), side.local_size)
+            old = Pipeline(old.encoder, old.core, decoder, (seen, side))
+        V = side.pack(own)
+        if old.core.pinned and not side.layout.reduced:
+            V = np.where(old.decoder.deviation > 0, V, old.decoder.mean)
+        regressor = _regressor_for(side.layout, options.regressor)
+        rounds = _local_rounds(seen, side.layout, options)
+        new = with_samples(old, U, V, regressor, rounds, seen.pack_known(failed))
+        heads.append(_described(new, side, old.core.choices.get("boundary_conditions", 0)))
+    layouts = [head.side.layout for head in heads]
+    same = layouts == model.outputs.parts
+    return FittedModel(seen, model.outputs if same else as_parts(outputs.layout), heads)
+
+
+def _local_rounds(inputs: PipelineSide, output: Any, options: FitOptions) -> int:
+    """The correction needs nodal values on both sides."""
+    reduced = any(part.reduced for part in as_parts(inputs.layout).parts)
+    return options.local_rounds if isinstance(output, SpaceLayout) and not reduced else 0
+
+
+def _described(pipeline: Pipeline, side: PipelineSide, n_conditions: int) -> Head:
+    facts = {"boundary_conditions": n_conditions} | side.layout.summary()
+    pipeline.core.choices = pipeline.core.choices | facts
+    return Head(pipeline, side)

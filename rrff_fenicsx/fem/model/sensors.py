@@ -16,7 +16,7 @@ from dolfinx import fem, la
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.compat import native, stored_components
 from rrff_fenicsx.fem.meshes.cell_search import CellSearch
-from rrff_fenicsx.fem.model.learned import Learned
+from rrff_fenicsx.fem.model.pipeline_side import PipelineSide
 from rrff_fenicsx.fem.spaces.field import Field
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.riesz import RieszMap
@@ -26,7 +26,7 @@ from rrff_fenicsx.fem.transfer.probe import Probe
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
 
 
-def whole_places(side: Learned) -> np.ndarray:
+def whole_places(side: PipelineSide | SpaceLayout) -> np.ndarray:
     """Where this rank's columns lie in whole order. Collective."""
     counts = np.array(side.comm.allgather([len(c.ids) * c.components for c in side.clouds]))
     starts = np.cumsum(counts.T).reshape(counts.T.shape) - counts.T
@@ -36,7 +36,7 @@ def whole_places(side: Learned) -> np.ndarray:
     )
 
 
-def sensor_matrix(side: Learned, sensors: Any, title: str) -> sp.csr_array:
+def sensor_matrix(side: PipelineSide, sensors: Any, title: str) -> sp.csr_array:
     """One row a reading, or two for a complex one. The same on all ranks. Collective."""
     layout = side.layout
     sensors = [sensors] if isinstance(sensors, ufl.Form | fem.Form) else sensors
@@ -99,7 +99,7 @@ def _of_field(field: Field, probe: Probe) -> tuple[sp.csr_array, np.ndarray]:
     return matrix, np.eye(field.components)[stored]
 
 
-def _of_forms(side: Learned, layout: SpaceLayout, forms: list[Any]) -> sp.csr_array:
+def _of_forms(side: PipelineSide, layout: SpaceLayout, forms: list[Any]) -> sp.csr_array:
     with shared_errors(layout.comm):
         for i, form in enumerate(forms):
             _require_linear(form, layout.space, i)

@@ -11,7 +11,6 @@ from dolfinx import fem
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout
-from rrff_fenicsx.fem.time.layouts import History, ReducedHistory, Series, Trajectory, step_of
 from rrff_fenicsx.fem.transfer.sampler import Transfers, same_space
 
 
@@ -23,7 +22,7 @@ def check_targets(
     for wanted, layout in zip(spaces, outputs.parts, strict=True):
         if wanted is not None and not isinstance(wanted, fem.FunctionSpace):
             raise InputError(f"space must be a FunctionSpace, not {type(wanted).__name__}.")
-        if wanted is not None and not isinstance(step_of(layout), SpaceLayout):
+        if wanted is not None and not isinstance(layout.step, SpaceLayout):
             raise InputError("space applies to fields, not to numbers.")
     if out is None:
         return
@@ -35,9 +34,9 @@ def check_targets(
         for f, wanted, layout in zip(functions, spaces, outputs.parts, strict=True):
             if f is None:
                 continue
-            if isinstance(layout, History) and (t is None or t.ndim):
+            if layout.times is not None and (t is None or t.ndim):
                 raise InputError("out holds one step of a trajectory. Say which with t=.")
-            if not isinstance(step_of(layout), SpaceLayout):
+            if not isinstance(layout.step, SpaceLayout):
                 raise InputError("out applies to fields. Leave the numbers out of it.")
             if not isinstance(f, fem.Function):
                 raise misuse
@@ -61,12 +60,10 @@ class Recovery:
     def steps(
         self, part: int, row: np.ndarray, times: np.ndarray | None = None, change: bool = False
     ) -> np.ndarray:
-        """Of a history. Its pipeline sees no values, so its bounds are imposed here."""
-        steps, bounds = (
-            self._outputs.parts[part].steps(row, times, change=change),
-            self._bounds[part],
-        )
-        return steps if bounds is None else steps.clip(*bounds, out=steps)
+        """The values of a part. A pipeline of coordinates cannot clip, so that is done here."""
+        layout, bounds = self._outputs.parts[part], self._bounds[part]
+        steps = layout.steps(row, times, change=change)
+        return steps.clip(*bounds, out=steps) if layout.reduced and bounds else steps
 
     def __call__(
         self,
@@ -83,16 +80,11 @@ class Recovery:
         spaces = structure.split(space, "space", optional=True)
         parts = zip(structure.names, self._outputs.parts, rows, functions, spaces, strict=True)
         for i, (name, layout, row, function, wanted) in enumerate(parts):
-            timed = isinstance(layout, ReducedHistory)
-            times = None if t is None else np.atleast_1d(t)
-            steps = self.steps(i, row, times, change) if timed else [row]
-            values = [self._part(step_of(layout), step, function, wanted) for step in steps]
+            steps = self.steps(i, row, None if t is None else np.atleast_1d(t), change)
+            values = [self._part(layout.step, step, function, wanted) for step in steps]
             if structure.kind == "dict" and function is None:
                 _name(values, name)
-            many = timed and (t is None or t.ndim)
-            results.append(
-                _history(values, layout.times if t is None else t) if many else values[0]
-            )
+            results.append(layout.assemble(values, t))
         return structure.join(results)
 
     def deviations(self, rows: Sequence[np.ndarray], t: np.ndarray | None = None) -> Any:
@@ -100,14 +92,11 @@ class Recovery:
         structure, results = self._outputs.structure, []
         times = None if t is None else np.atleast_1d(t)
         for name, layout, row in zip(structure.names, self._outputs.parts, rows, strict=True):
-            timed, step = isinstance(layout, ReducedHistory), step_of(layout)
+            step = layout.step
             make = step.pointwise.function if isinstance(step, SpaceLayout) else np.array
-            values = [*map(make, layout.deviations(row, times) if timed else [row])]
+            values = [*map(make, layout.deviations(row, times))]
             _name(values, "std" if structure.kind == "single" else f"std_{name}")
-            many = timed and (t is None or t.ndim)
-            results.append(
-                _history(values, layout.times if t is None else t) if many else values[0]
-            )
+            results.append(layout.assemble(values, t))
         return structure.join(results)
 
     def _part(self, layout: Any, row: np.ndarray, out: Any, space: Any) -> Any:
@@ -123,11 +112,3 @@ def _name(values: list[Any], name: str) -> None:
     for value in values:
         if isinstance(value, fem.Function):
             value.name = name
-
-
-def _history(steps: list[Any], times: np.ndarray) -> Any:
-    if isinstance(steps[0], fem.Function):
-        return Trajectory(steps, times)
-    series = np.array(steps).view(Series)
-    series.times = times
-    return series

@@ -21,6 +21,7 @@ from rrff_fenicsx.fem.spaces.blanks import Blanks
 from rrff_fenicsx.fem.spaces.elements import require_supported
 from rrff_fenicsx.fem.spaces.field import Field, field_paths
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
+from rrff_fenicsx.fem.spaces.part_layout import PartLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, parts_of, side_comm
 from rrff_fenicsx.parallel.collective import gather_columns
 from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
@@ -28,7 +29,7 @@ from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
 
 
-class SpaceLayout:
+class SpaceLayout(PartLayout):
     """This rank's values of a Function: field by field, node by node. All calls are collective.
 
     A complex value is a pair of real ones. The order, the norms and the nodes are those of the mesh

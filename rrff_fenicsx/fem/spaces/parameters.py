@@ -10,6 +10,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from rrff_fenicsx.fem.spaces.part_layout import PartLayout
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
 
@@ -20,7 +21,7 @@ def code_of(label: str) -> float:
     return 1 + (int.from_bytes(digest[:8]) >> 12) / 2**52
 
 
-class ParameterLayout:
+class ParameterLayout(PartLayout):
     """A few real numbers, which every rank holds.
 
     Attributes:

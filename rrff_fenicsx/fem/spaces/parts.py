@@ -122,6 +122,12 @@ class PartsLayout(Joined):
     def space(self) -> Spaces:
         return self.structure.join(part.space for part in self.parts)
 
+    def with_parts(self, parts: Sequence[Any]) -> Any:
+        """The same side with other layouts of its parts. That of a bare part is the part's own."""
+        if self.structure.kind == "single":
+            return parts[0]
+        return PartsLayout(self.structure, parts, self.comm)
+
     def function(self, row: np.ndarray) -> Any:
         """The sample with these values. Collective."""
         pairs = zip(self.parts, self.slices, strict=True)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from scipy.interpolate import CubicSpline
 
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
+from rrff_fenicsx.fem.spaces.part_layout import PartLayout
 from rrff_fenicsx.fem.time.steps import trapezoid_weights
 from rrff_fenicsx.parallel.collective import sum_over_ranks
 from rrff_fenicsx.regression.local.cloud import Cloud
@@ -25,6 +26,10 @@ class Trajectory(list):
         super().__init__(steps)
         self.times = times
 
+    @property
+    def function_space(self) -> fem.FunctionSpace:
+        return self[0].function_space
+
 
 class Series(np.ndarray):
     """Numbers, one row a step. It knows its ``times``; what is made of it does not."""
@@ -32,31 +37,28 @@ class Series(np.ndarray):
     times: np.ndarray | None = None
 
 
-class History:
-    """What both layouts of a history have. All calls are collective.
-
-    Attributes:
-        step: The layout of one step.
-        times: Of the steps.
-    """
+class History(PartLayout):
+    """What both layouts of a history have. All calls are collective."""
 
     size: int
     local_size: int
 
     def __init__(self, step: SpaceLayout | ParameterLayout, times: np.ndarray) -> None:
-        self.step, self.times, self.weights = step, times, trapezoid_weights(times)
+        self._step, self.times, self.weights = step, times, trapezoid_weights(times)
         self.space, self.comm, self.is_complex = step.space, step.comm, step.is_complex
+
+    @property
+    def step(self) -> Any:
+        return self._step
+
+    def with_step(self, step: Any) -> WholeHistory:
+        return WholeHistory(step, self.times)
 
     def from_steps(self, steps: np.ndarray) -> np.ndarray:
         """The vector of a run, from its rows of this rank's values, one a time."""
         raise NotImplementedError
 
-    def steps(self, row: np.ndarray) -> np.ndarray:
-        """The inverse of ``from_steps``."""
-        raise NotImplementedError
-
     def norm(self, steps: np.ndarray, inner: InnerProduct) -> float:
-        """The root mean square over time of a norm in space."""
         return float(np.sqrt(self.weights @ inner.norms(steps) ** 2))
 
     def function(self, row: np.ndarray) -> Any:
@@ -64,10 +66,16 @@ class History:
 
     def sample(self, steps: np.ndarray) -> Any:
         """The Functions, or the array of numbers, with these steps."""
+        return self.assemble([*map(self.step.function, steps)])
+
+    def assemble(self, values: list[Any], t: np.ndarray | None = None) -> Any:
+        if t is not None and not t.ndim:
+            return values[0]
+        times = self.times if t is None else t
         if isinstance(self.step, SpaceLayout):
-            return Trajectory(map(self.step.function, steps), self.times)
-        series = np.array(steps).view(Series)
-        series.times = self.times
+            return Trajectory(values, times)
+        series = np.array(values).view(Series)
+        series.times = times
         return series
 
 
@@ -82,7 +90,10 @@ class WholeHistory(History):
     def from_steps(self, steps: np.ndarray) -> np.ndarray:
         return steps.ravel()
 
-    def steps(self, row: np.ndarray) -> np.ndarray:
+    def steps(
+        self, row: np.ndarray, times: np.ndarray | None = None, *, change: bool = False
+    ) -> np.ndarray:
+        assert times is None
         return row.reshape(len(self.times), self.step.local_size)
 
     @property
@@ -116,6 +127,8 @@ class ReducedHistory(History):
         steady: A step's values where all training steps agree, and NaN elsewhere.
         loss: The mean share of a training run that the modes miss.
     """
+
+    reduced = True
 
     def __init__(
         self,
@@ -183,17 +196,44 @@ class ReducedHistory(History):
         steps[:, self._pinned] = 0
         return steps
 
+    def columns_in(self, wider: ReducedHistory) -> np.ndarray:
+        """Where this rank's columns lie in a layout that has these modes first, and some more."""
+        places = [
+            end
+            - (len(now.time) - np.arange(len(own.time)))[:, None] * len(now.space)
+            + np.arange(len(own.space))
+            for own, now, end in zip(self.modes, wider.modes, wider._ends, strict=True)
+        ]
+        return np.concatenate([*map(np.ravel, places), [wider.size - 1]])[: self.local_size]
+
+    def readings(self, sensors: Any, times: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        """The matrix and the offset that give ``sensors @ step`` of each step, from coordinates.
+
+        ``sensors`` has this rank's columns of a step. The result is whole on every rank.
+        """
+        comm, free, blocks = self.step.inner.comm, np.isnan(self.steady), []
+        for i, own in enumerate(self.modes):
+            in_space = sum_over_ranks(comm, np.ascontiguousarray(sensors @ (own.space * free).T))
+            blocks.append(np.kron(self._in_time(i, times).T, in_space))
+        offset = sum_over_ranks(comm, sensors @ np.nan_to_num(self.steady))
+        matrix = np.hstack([*blocks, np.zeros((len(blocks[0]), 1))])
+        return matrix, np.tile(offset, len(matrix) // len(offset))
+
+    def _in_time(self, quantity: int, times: np.ndarray | None) -> np.ndarray:
+        return self.modes[quantity].time if times is None else self._splines[quantity](times)
+
     def _factors(self, row: np.ndarray, times: np.ndarray | None) -> Iterable[tuple]:
         blocks = np.split(self.comm.bcast(row), self._ends)[:-1]
         for i, (block, own) in enumerate(zip(blocks, self.modes, strict=True)):
-            in_time = own.time if times is None else self._splines[i](times)
-            yield in_time, block.reshape(len(own.time), -1), own
+            yield self._in_time(i, times), block.reshape(len(own.time), -1), own
 
     @cached_property
     def _splines(self) -> list[CubicSpline]:
         return [CubicSpline(self.times, own.time, axis=1) for own in self.modes]
 
 
-def step_of(layout: Any) -> Any:
-    """The layout of a history's steps, or any other layout itself."""
-    return layout.step if isinstance(layout, History) else layout
+def each_step(value: Any, change: Callable[[Any], Any]) -> Any:
+    """A Function, or a trajectory of them, with ``change`` applied to each."""
+    if isinstance(value, Trajectory):
+        return Trajectory(map(change, value), value.times)
+    return change(value)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
@@ -13,12 +13,20 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, as_parts
-from rrff_fenicsx.fem.time.layouts import History, WholeHistory, step_of
+from rrff_fenicsx.fem.time.layouts import History, WholeHistory
 from rrff_fenicsx.fem.time.steps import Step, at_times
 from rrff_fenicsx.fem.transfer.sampler import FieldReader, Sampler
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
 from rrff_fenicsx.parallel.iteration import in_step
 from rrff_fenicsx.parallel.memory import require_memory
+
+
+def sampler_for(
+    space: Any, comm: MPI.Comm, role: str, times: np.ndarray | None, layout: Any = None
+) -> Sampler:
+    if times is None:
+        return Sampler(space, comm, role, layout)
+    return TimeSampler(space, comm, role, times, layout)
 
 
 class TimeSampler(Sampler):
@@ -32,10 +40,10 @@ class TimeSampler(Sampler):
         self, space: Any, comm: MPI.Comm, role: str, times: np.ndarray, layout: Any = None
     ) -> None:
         known = None if layout is None else as_parts(layout)
-        steps = known and PartsLayout(known.structure, [*map(step_of, known.parts)], comm)
+        steps = known and PartsLayout(known.structure, [p.step for p in known.parts], comm)
         self._steps = Sampler(space, comm, role, steps)
         super().__init__(space, comm, role, steps)
-        self._layout, self._times = layout, times
+        self._layout, self.times = layout, times
         parts = known.parts if known else [None] * len(self.readers)
         self.readers = [
             HistoryReader(reader, comm, times, part)
@@ -69,16 +77,25 @@ class TimeSampler(Sampler):
             return np.concatenate([r.read(x, f"{name}, in {title},") for r, x, title in parts])
 
         items = _timed_items(self.comm, value, name, self._is_sample)
-        steps = _stacked(self.comm, ((t, read_step(x, n)) for t, x, n in items), self._times, name)
+        steps = _stacked(self.comm, ((t, read_step(x, n)) for t, x, n in items), self.times, name)
         ends = np.cumsum([reader.layout.local_size for reader in self._steps.readers])
         parts = zip(self.readers, np.split(steps, ends[:-1], axis=1), strict=True)
         return np.concatenate([reader.from_steps(own, name) for reader, own in parts], out=row)
+
+    def with_fields(self, value: Any, change: Callable[[int, Any], Any], name: str) -> Any:
+        """The first step of a run is changed at once, and the others as they are read."""
+        whole = self._is_run_of_samples(value)
+        require_same(self.comm, whole, f"the form of an {self._role}")
+        if not whole:
+            return super().with_fields(value, change, name)
+        items = _timed_items(self.comm, value, name, self._is_sample)
+        return _started((t, self._steps.with_fields(x, change, own)) for t, x, own in items)
 
     def _is_run_of_samples(self, value: Any) -> bool:
         if self.structure.kind == "single" or isinstance(value, Mapping | str):
             return False
         if self.structure.kind == "list" and isinstance(value, list | tuple | np.ndarray):
-            return len(value) != len(self.readers) and len(value) == len(self._times)
+            return len(value) != len(self.readers) and len(value) == len(self.times)
         return np.iterable(value) and not callable(value)
 
     def _is_sample(self, value: Any) -> bool:
@@ -139,6 +156,12 @@ class HistoryReader:
             row[:] = values
         return values
 
+    def with_fields(self, value: Any, change: Callable[[Any], Any], name: str) -> Any:
+        if not (self.is_field and _is_many(value)):
+            return self._reader.with_fields(value, change, name)
+        items = _timed_items(self._comm, value, name, self._is_value)
+        return _started((t, change(item)) for t, item, _ in items)
+
     def from_steps(self, steps: np.ndarray, name: str) -> np.ndarray:
         if self.is_history is False:
             raise InputError(f"{name} has steps of a part that had none in the first sample.")
@@ -160,6 +183,12 @@ class HistoryReader:
 
     def _is_pair(self, item: Any) -> bool:
         return _is_pair(item, self._is_value)
+
+
+def _started(steps: Iterator[tuple[float | None, Any]]) -> Iterator[Any]:
+    """A run as a user gives it, whose first step is already computed."""
+    started = itertools.chain(list(itertools.islice(steps, 1)), steps)
+    return (value if t is None else (t, value) for t, value in started)
 
 
 def _is_many(value: Any) -> bool:

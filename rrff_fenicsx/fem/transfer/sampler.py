@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import OrderedDict
-from collections.abc import Mapping, Set
+from collections.abc import Callable, Mapping, Set
+from functools import partial
 from typing import Any
 
 from mpi4py import MPI
@@ -70,7 +71,14 @@ class Sampler:
         role: ``"input"`` or ``"output"``, for messages.
         layout: If not given, it has the meshes where they are now, and the first sample decides
             which parts are complex.
+
+    Attributes:
+        times: At which it reads histories, if it reads any.
+        takes_no_input: Whether the user gives nothing for a sample, but for its shape.
     """
+
+    times: Any = None
+    takes_no_input = False
 
     def __init__(self, space: Any, comm: MPI.Comm, role: str, layout: Layout | None = None) -> None:
         self.space, self.comm, self._role, self._layout = space, comm, role, layout
@@ -146,6 +154,22 @@ class Sampler:
         parts = zip(self.readers, items, self.structure.titles(what), missing, strict=True)
         return [None if gone else r.read(item, f"The {title}") for r, item, title, gone in parts]
 
+    def with_fields(self, value: Any, change: Callable[[int, Any], Any], name: str) -> Any:
+        """The sample with ``change(index of the part, field)`` in place of each of its fields."""
+        with shared_errors(self.comm):
+            items = self.structure.split(value, name)
+        parts = enumerate(zip(self.readers, items, strict=True))
+        return self.structure.join(
+            reader.with_fields(item, partial(change, i), name) for i, (reader, item) in parts
+        )
+
+    def prepared(self, input: Any, output: Any, index: int) -> tuple[Any, Any]:
+        """A pair as the user gave it, in the form that this and the outputs' sampler read."""
+        return input, output
+
+    def learn(self, layout: Any, rows: Any) -> None:
+        """Let the layout note what it needs of the training inputs."""
+
     def _joined(self, layouts: list[Any]) -> Layout:
         if self.structure.kind == "single":
             return layouts[0]
@@ -187,6 +211,9 @@ class NumberReader:
         row = np.empty(count) if row is None else row
         row[:] = values.real
         return row
+
+    def with_fields(self, value: Any, change: Callable[[Any], Any], name: str) -> Any:
+        return value
 
     def _coded(self, value: Any) -> Any:
         numeric = getattr(getattr(value, "dtype", None), "kind", "O") in "biufc"
@@ -235,6 +262,9 @@ class FieldReader:
             if is_complex and not layout.is_complex and function.x.array.imag.any():
                 raise InputError(f"{name} is complex, but the training data began real.")
         return row
+
+    def with_fields(self, value: Any, change: Callable[[Any], Any], name: str) -> Any:
+        return change(value)
 
     def _function(self, value: Any, name: str) -> fem.Function:
         is_function = isinstance(value, fem.Function)

@@ -11,7 +11,7 @@ import h5py
 import numpy as np
 
 from rrff_fenicsx.fem.model.fitted import FittedModel, Head
-from rrff_fenicsx.fem.model.learned import Learned
+from rrff_fenicsx.fem.model.pipeline_side import PipelineSide
 from rrff_fenicsx.fem.spaces.parts import Structure, as_parts
 from rrff_fenicsx.io.storage.container import PathLike, Writer, damage_reported, read_rows, reading
 from rrff_fenicsx.io.storage.space_records import read_spaces, write_spaces
@@ -65,9 +65,11 @@ def read_model(
         options = json.loads(file.attrs["recipe"])
         regressor = REGRESSORS[options.pop("regressor")](**options.pop("parameters"))
         metadata = dict(json.loads(file.attrs.get("metadata", "{}")))
-        seen = Learned(inputs.layout, "input", json.loads(file.attrs.get("categories", "null")))
+        seen = PipelineSide(
+            inputs.layout, "input", json.loads(file.attrs.get("categories", "null"))
+        )
         for i, name in enumerate(head_groups(layouts.structure)):
-            group, side = file[name], Learned(layouts.parts[i], "output")
+            group, side = file[name], PipelineSide(layouts.parts[i], "output")
             core = read_state(group, "core") if cores is None else cores[i]
             encoder = Encoder(**_read_tables(group["encoder"], seen, inputs.parts, "duals"))
             decoder = Decoder(**_read_tables(group["decoder"], side, [outputs.parts[i]], "modes"))
@@ -84,7 +86,7 @@ def head_groups(outputs: Structure) -> list[str]:
     return ["/"] if outputs.kind == "single" else [f"parts/{i}/" for i in range(len(outputs.names))]
 
 
-def _write_head(writer: Writer, group: str, head: Head, inputs: Learned, core: bool) -> None:
+def _write_head(writer: Writer, group: str, head: Head, inputs: PipelineSide, core: bool) -> None:
     pipeline = head.pipeline
     if core:
         writer.run(lambda file: write_state(file.require_group(group), "core", pipeline.core))
@@ -97,7 +99,7 @@ def _write_head(writer: Writer, group: str, head: Head, inputs: Learned, core: b
 
 
 def _read_tables(
-    group: h5py.Group, side: Learned, parts: list[np.ndarray], matrix: str
+    group: h5py.Group, side: PipelineSide, parts: list[np.ndarray], matrix: str
 ) -> dict[str, np.ndarray]:
     tables, columns = {}, side.columns_from(parts)
     for name, table in group.items():

@@ -23,7 +23,7 @@ from rrff_fenicsx.fem.spaces.elements import build_element, describe_element, el
 from rrff_fenicsx.fem.spaces.layout import Layout, SpaceLayout, check_spaces
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout, Structure, as_parts, side_comm
-from rrff_fenicsx.fem.time.layouts import History, step_of
+from rrff_fenicsx.fem.time.layouts import History
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.storage.container import (
     PathLike,
@@ -66,7 +66,7 @@ def write_spaces(writer: Writer, layouts: tuple[Layout, Layout]) -> None:
                 writer.write_rows("shape_moves", layout.moves, layout.parts[-1])
             _write_record(writer, f"{side}_space", record, [])
         for group, part in zip(_groups(side, structure), layout.parts, strict=True):
-            _write_part(writer, group, step_of(part), meshes)
+            _write_part(writer, group, part.step, meshes)
             if isinstance(part, History):
                 write_history(writer, group, part)
 

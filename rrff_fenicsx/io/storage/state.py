@@ -18,11 +18,11 @@ from rrff_fenicsx.regression.methods.kernels import KernelTerms
 from rrff_fenicsx.regression.pipeline.model import Core
 from rrff_fenicsx.regression.reduction.log_scale import Warp
 from rrff_fenicsx.regression.reduction.output_scale import Link, OutputScale
-from rrff_fenicsx.regression.trust.calibration import Calibration, Scores, Yardstick
+from rrff_fenicsx.regression.trust.calibration import Calibration, ReferenceNorm, Scores
 from rrff_fenicsx.regression.trust.novelty import Novelty
 from rrff_fenicsx.regression.trust.spread import Spread
+from rrff_fenicsx.regression.tuning.kernel_fits import Kernel
 from rrff_fenicsx.regression.tuning.kernel_search import Settings
-from rrff_fenicsx.regression.tuning.tuned_model import Kernel
 
 
 class _Record(NamedTuple):
@@ -39,29 +39,29 @@ def _record(kind: type, same: str, **renamed: str) -> _Record:
 # These names are the file format. To rename an attribute, pass stored_name="new_attribute".
 # A file can name these types and no others, so loading runs no code of the file's choosing.
 _RECORDS = {
-    "block": _record(Block, "weights coordinates predicted kernel"),
+    "block": _record(Block, "weights coordinates predicted kernels"),
     "calibration": _record(Calibration, "spread exponent size_power l2 h1"),
     "core": _record(
         Core,
         "warp model scale blocks inputs outputs groups failures corrections calibration novelty "
-        "choices",
+        "smoothed tuned_samples choices pinned",
     ),
     "correction": _record(
         CorrectionState, "output_field input_channels output_channels levels box networks passes"
     ),
     "expansion": _record(Expansion, "centre metric terms weights linear offset others lattice"),
     "fourier_terms": _record(FourierTerms, "directions scales phases"),
-    "kernel": _record(Kernel, "metric settings penalties n_features"),
+    "kernel": _record(Kernel, "metric settings penalties n_features shares"),
     "kernel_terms": _record(KernelTerms, "anchors nu"),
     "link": _record(Link, "kind origin span coordinate"),
     "network": _record(Network, "layers"),
     "novelty": _record(Novelty, "centre scales reach_norm references limits"),
     "output_scale": _record(OutputScale, "links low high"),
-    "scores": _record(Scores, "yardstick values mean_error errors"),
+    "scores": _record(Scores, "values mean_error errors", yardstick="reference"),
     "settings": _record(Settings, "rank power sigma nu linear"),
-    "spread": _record(Spread, "metric points nu nugget"),
+    "spread": _record(Spread, "metric points nu nugget floor"),
     "warp": _record(Warp, "channels constants"),
-    "yardstick": _record(Yardstick, "typical negligible"),
+    "yardstick": _record(ReferenceNorm, "typical negligible"),
 }
 _NAMES = {record.kind: name for name, record in _RECORDS.items()}
 
@@ -116,15 +116,15 @@ def _added_by_format_2(kind: str, old: dict[str, Any]) -> dict[str, Any]:
     if kind == "correction":
         return {"passes": 0}
     if kind == "calibration":
-        scores = Scores(Yardstick(), old["scores"], old["held_out_error"], np.empty(0))
+        scores = Scores(ReferenceNorm(), old["scores"], old["held_out_error"], np.empty(0))
         return {"size_power": 0.0, "l2": scores, "h1": None}
     if kind == "core":
-        model, kernel = old["model"], None
+        model, kernels = old["model"], []
         if old["settings"] is not None:
             n_features = 0 if model.terms.radial else len(model.terms)
-            kernel = Kernel(model.metric, old["settings"], old["penalties"], n_features)
+            kernels = [Kernel(model.metric, old["settings"], old["penalties"], n_features)]
         coordinates = np.arange(old["outputs"].shape[1])
-        block = Block(old["field_weights"], coordinates, model.weights.shape[1], kernel)
+        block = Block(old["field_weights"], coordinates, model.weights.shape[1], kernels)
         return {
             "scale": OutputScale(),
             "blocks": [block],
@@ -134,5 +134,21 @@ def _added_by_format_2(kind: str, old: dict[str, Any]) -> dict[str, Any]:
     return {}
 
 
+def _added_by_format_3(kind: str, old: dict[str, Any]) -> dict[str, Any]:
+    if kind == "block":  # Of a blend, only the main kernel was stored.
+        return {"kernels": [] if old["kernel"] is None else [old["kernel"]]}
+    if kind == "kernel":
+        return {"shares": np.ones(1)}
+    if kind == "spread":
+        return {"floor": 0.0}
+    if kind == "core":
+        return {
+            "smoothed": bool(old["choices"].get("smoothing")),
+            "tuned_samples": len(old["inputs"]),
+            "pinned": bool(old["choices"].get("boundary_conditions")),
+        }
+    return {}
+
+
 # For each old version, what gives a record the members that the next version added.
-_MIGRATIONS = {1: _added_by_format_2}
+_MIGRATIONS = {1: _added_by_format_2, 2: _added_by_format_3}

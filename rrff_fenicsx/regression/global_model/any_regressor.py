@@ -11,7 +11,7 @@ import numpy as np
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.methods.kernel_ridge import KernelRidge
 from rrff_fenicsx.regression.methods.rrff import RRFF
-from rrff_fenicsx.regression.tuning.folds import twins
+from rrff_fenicsx.regression.tuning.folds import distinct_rows
 from rrff_fenicsx.regression.tuning.tuned_model import Tuned, constant_fit
 
 if TYPE_CHECKING:
@@ -34,7 +34,7 @@ def fit_and_hold_out(
     """A fifth of the samples, or of the groups, is held out of a second fit. Collective."""
     if not (Z.any() and Y.any()):
         return constant_fit(Z, Y)
-    distinct, repeats = on_root(comm, lambda: twins(Z))
+    distinct, repeats = on_root(comm, lambda: distinct_rows(Z))
     units = np.arange(len(distinct))
     if groups is not None and len(np.unique(groups[distinct])) > 1:
         units = np.unique(groups[distinct], return_inverse=True)[1]

@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.global_model.decoding import Decoder
 from rrff_fenicsx.regression.global_model.encoding import PARAMETER_COLUMNS, Encoder
-from rrff_fenicsx.regression.global_model.fit import Options, fit_global
-from rrff_fenicsx.regression.global_model.sides import Numbers, Plain, channel_columns
+from rrff_fenicsx.regression.global_model.fit import Task, fit_global
+from rrff_fenicsx.regression.global_model.options import Options
+from rrff_fenicsx.regression.global_model.sides import NumberColumns, Plain, channel_columns
 from rrff_fenicsx.regression.methods.estimator import Estimator
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.reduction.log_scale import Warp
@@ -93,13 +94,14 @@ class AutoRRFF(Estimator):
     def _fit(self, X: np.ndarray, Y: np.ndarray, groups: Any = None) -> None:
         options, groups = self.options(), group_numbers(groups, len(X))
         options.check(len(X))
-        inputs = (Numbers if X.shape[1] <= PARAMETER_COLUMNS else Plain)(InnerProduct(X.shape[1]))
+        kind = NumberColumns if X.shape[1] <= PARAMETER_COLUMNS else Plain
+        inputs = kind(InnerProduct(X.shape[1]))
         quantities = _quantities(np.sqrt(column_statistics(Y)[1])) if self.split_outputs else []
         heads, choices = [], []
         for columns in quantities if len(quantities) > 1 else [slice(None)]:
             own = Y[:, columns]
             sides = inputs, Plain(InnerProduct(own.shape[1]))
-            fit = fit_global(X, own, sides, options, groups=groups)
+            fit = fit_global(Task(X, own, sides, options, groups=groups), lambda fit: (fit, 1.0))
             model, encoder, decoder = fit.model, fit.inputs.encoder, fit.decoder
             encoder = replace(encoder, duals=encoder.duals[: len(model.centre)].copy())
             decoder = replace(decoder, modes=decoder.modes[: model.weights.shape[1]].copy())

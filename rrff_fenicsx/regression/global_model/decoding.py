@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,11 +10,11 @@ import numpy as np
 
 from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.regression.global_model.encoding import PARAMETER_COLUMNS
-from rrff_fenicsx.regression.global_model.sides import Side, Sketch, channels, weighted
+from rrff_fenicsx.regression.global_model.sides import NodeSample, VectorSide, channels, weighted
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN, Link, has_near_zeros
 from rrff_fenicsx.regression.reduction.pod import Snapshots
-from rrff_fenicsx.regression.tuning.tuned_model import Kernel
+from rrff_fenicsx.regression.tuning.kernel_fits import Kernel
 
 # Channels that are less alike than this depend on the inputs in different ways.
 _ALIKE = 0.8
@@ -42,6 +43,14 @@ class Decoder:
         if not len(self.labels):
             self.labels = np.where(self.deviation > 0, 0.0, -1.0)
 
+    def placed(self, columns: np.ndarray, width: int) -> Decoder:
+        """The same map into these columns of wider vectors, whose others are zero."""
+        tables = {name: np.zeros((*x.shape[:-1], width)) for name, x in vars(self).items()}
+        tables["labels"][:] = -1
+        for name, table in tables.items():
+            table[..., columns] = getattr(self, name)
+        return Decoder(**tables)
+
     def __call__(self, Y: np.ndarray) -> np.ndarray:
         values = Y @ self.modes[: Y.shape[1]]
         values += self.mean
@@ -56,13 +65,13 @@ class Block:
         weights: Of each channel in the inner product of the modes; 0 for those of other blocks.
         coordinates: Which of all coordinates are its own, the largest first.
         predicted: How many of them the model predicts.
-        kernel: What was tuned, if anything.
+        kernels: What was tuned: nothing, one kernel, or a blend.
     """
 
     weights: np.ndarray
     coordinates: np.ndarray
     predicted: int
-    kernel: Kernel | None
+    kernels: list[Kernel]
 
 
 class FittedBlock(NamedTuple):
@@ -72,12 +81,16 @@ class FittedBlock(NamedTuple):
     link: Link
     modes: np.ndarray
     Y: np.ndarray
-    model: Any
-    predicted: int
-    kernel: Kernel | None
+    model: Any = None
+    predicted: int = 0
+    kernels: Sequence[Kernel] = ()
+
+    def with_model(self, model: Any, kernels: Sequence[Kernel]) -> FittedBlock:
+        count = model.weights.shape[1] if isinstance(model, Expansion) else len(self.modes)
+        return self._replace(model=model, predicted=count, kernels=kernels)
 
 
-class Joined(NamedTuple):
+class JoinedBlocks(NamedTuple):
     blocks: list[Block]
     links: list[Link]
     modes: np.ndarray
@@ -85,13 +98,13 @@ class Joined(NamedTuple):
     model: Any
 
 
-def join(fitted: list[FittedBlock]) -> Joined:
+def join(fitted: list[FittedBlock]) -> JoinedBlocks:
     """Number the coordinates so that all that are predicted come first."""
     owners = np.repeat(np.arange(len(fitted)), [len(block.modes) for block in fitted])
     late = np.concatenate([np.arange(len(block.modes)) >= block.predicted for block in fitted])
     order = np.argsort(late, kind="stable")
     blocks = [
-        Block(block.weights, np.flatnonzero(owners[order] == i), block.predicted, block.kernel)
+        Block(block.weights, np.flatnonzero(owners[order] == i), block.predicted, [*block.kernels])
         for i, block in enumerate(fitted)
     ]
     links = [
@@ -99,7 +112,7 @@ def join(fitted: list[FittedBlock]) -> Joined:
         for f, block in zip(fitted, blocks, strict=True)
     ]
     if len(fitted) == 1:
-        return Joined(blocks, links, fitted[0].modes, fitted[0].Y, fitted[0].model)
+        return JoinedBlocks(blocks, links, fitted[0].modes, fitted[0].Y, fitted[0].model)
     width, n_inputs = int((~late).sum()), max(len(block.model.centre) for block in fitted)
     members: list[Expansion] = [
         member.placed(block.coordinates[: block.predicted], width, n_inputs)
@@ -110,11 +123,11 @@ def join(fitted: list[FittedBlock]) -> Joined:
     model.others = members[1:]
     model.lattice = max(block.model.lattice for block in fitted)
     modes, Y = np.vstack([b.modes for b in fitted]), np.hstack([b.Y for b in fitted])
-    return Joined(blocks, links, modes[order], Y[:, order], model)
+    return JoinedBlocks(blocks, links, modes[order], Y[:, order], model)
 
 
 def choose_blocks(
-    side: Side, found: list[Sketch], variances: np.ndarray, cheap: bool
+    side: VectorSide, found: list[NodeSample], variances: np.ndarray, cheap: bool
 ) -> np.ndarray:
     """The block of each channel. One kernel serves those that vary alike from sample to sample.
 
@@ -151,7 +164,7 @@ class ScaledOutputs:
     def __init__(
         self,
         snapshots: Snapshots,
-        side: Side,
+        side: VectorSide,
         labels: np.ndarray,
         links: list[Link],
         weights: list[np.ndarray],
@@ -178,7 +191,7 @@ class ScaledOutputs:
 
 
 def block_norms(
-    snapshots: Snapshots, side: Side, mask: np.ndarray, weights: np.ndarray
+    snapshots: Snapshots, side: VectorSide, mask: np.ndarray, weights: np.ndarray
 ) -> np.ndarray:
     """Collective."""
     inner, norms = weighted(side, weights, len(mask)), np.empty(len(snapshots))
@@ -190,7 +203,7 @@ def block_norms(
 
 
 def admits(
-    link: Link, snapshots: Snapshots, side: Side, mask: np.ndarray, weights: np.ndarray
+    link: Link, snapshots: Snapshots, side: VectorSide, mask: np.ndarray, weights: np.ndarray
 ) -> bool:
     """Whether all samples can be put on the link's scale in these columns. Collective."""
     if link.kind == NORM:

@@ -17,14 +17,14 @@ from rrff_fenicsx.parallel.collective import shared_errors, sum_over_ranks
 from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.arrays.sparse import DistributedMatrix
 from rrff_fenicsx.regression.global_model.decoding import Decoder
-from rrff_fenicsx.regression.global_model.sides import Side
+from rrff_fenicsx.regression.global_model.sides import VectorSide
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 
 if TYPE_CHECKING:
     from mpi4py import MPI
 
-JUDGES = 24
+VALIDATION_SAMPLES = 24
 _STRENGTHS = 4.0 ** np.arange(5)
 # Residuals count as noisy if they are this rough, relative to white noise.
 _NOISY = 0.15
@@ -76,7 +76,11 @@ class _Curvature:
 
 
 def denoise(
-    decoder: Decoder, side: Side, coordinates: np.ndarray, outputs: Snapshots, rows: np.ndarray
+    decoder: Decoder,
+    side: VectorSide,
+    coordinates: np.ndarray,
+    outputs: Snapshots,
+    rows: np.ndarray,
 ) -> float:
     """Smooth each channel as much as lowers the error of some held-out predictions. Collective.
 

@@ -9,9 +9,10 @@ import numpy as np
 
 from rrff_fenicsx.parallel.collective import on_root, shared_errors, sum_over_ranks
 from rrff_fenicsx.regression.global_model.sides import (
-    Side,
+    VectorSide,
     are_numbers,
     by_column,
+    category_columns,
     channels,
     integrals,
     weighted,
@@ -24,7 +25,7 @@ from rrff_fenicsx.regression.reduction.pod import (
     column_statistics,
     decompose,
 )
-from rrff_fenicsx.regression.tuning.folds import twins
+from rrff_fenicsx.regression.tuning.folds import distinct_rows
 from rrff_fenicsx.regression.tuning.metric import likeliest_scales
 from rrff_fenicsx.regression.tuning.metric_choice import SCALED_PARAMETERS, search_outputs
 
@@ -70,7 +71,7 @@ class ReducedInputs(NamedTuple):
 
 
 def reduce_inputs(
-    snapshots: Snapshots, side: Side, max_rank: int, seed: int, Y: np.ndarray | None = None
+    snapshots: Snapshots, side: VectorSide, max_rank: int, seed: int, Y: np.ndarray | None = None
 ) -> ReducedInputs:
     """Standardised parameters, or the POD coordinates of each part. Collective.
 
@@ -81,8 +82,7 @@ def reduce_inputs(
     if are_numbers(side):
         varying = np.sqrt(variance) > 1e-14 * np.abs(mean)
         duals = np.eye(len(mean))[varying] / np.sqrt(variance[varying])[:, None]
-        # A parameter that never varied makes an input novel as soon as it does.
-        scale = np.where(varying, np.sqrt(variance), np.maximum(1e-6 * abs(mean), 1e-100))
+        scale = np.where(varying, np.sqrt(variance), _least_change(mean))
         return ReducedInputs(Encoder(mean, duals, scale**-2), (snapshots[:] - mean) @ duals.T, True)
     variances = significant_variances(side, mean, variance)
     weights = balancing_weights(side, variances, _SAME_UNITS)
@@ -105,18 +105,34 @@ def reduce_inputs(
         scales = on_root(side.comm, lambda: _part_scales(Z, Y, parts, seed))
     for part, cloud in enumerate(side.clouds):
         diagonal[cloud.columns] *= min(scales[parts == part], default=1) ** 2
+        if part not in parts and not cloud.points.shape[1]:
+            diagonal[cloud.columns] = _least_change(mean[cloud.columns]) ** -2
     order = np.argsort(-np.round(scales * deviations, 9), kind="stable")[:max_rank]
     encoder = Encoder(mean, duals[order] * scales[order, None], diagonal)
     return ReducedInputs(encoder, (Z * scales)[:, order], parameters)
 
 
-def significant_variances(side: Side, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
+def categorical_coordinates(encoder: Encoder, side: VectorSide) -> np.ndarray:
+    """Which coordinates are made of categories alone. Collective."""
+    if not category_columns(side):
+        return np.zeros(len(encoder.duals), bool)
+    numeric = np.ones(len(encoder.mean))
+    for columns, _ in category_columns(side):
+        numeric[columns] = 0
+    return sum_over_ranks(side.inner.comm, abs(encoder.duals) @ numeric) == 0
+
+
+def normalised(Y: np.ndarray) -> np.ndarray:
+    return Y / (np.linalg.norm(Y) or 1)
+
+
+def significant_variances(side: VectorSide, mean: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """Of each channel, and 0 where it is only the rounding of the values. Collective."""
     variances = integrals(side, variance)
     return np.where(variances > 1e-28 * integrals(side, mean**2), variances, 0)
 
 
-def balancing_weights(side: Side, variances: np.ndarray, spread: float) -> np.ndarray:
+def balancing_weights(side: VectorSide, variances: np.ndarray, spread: float) -> np.ndarray:
     """Weights for channels with these variances, or a pressure in pascals would hide a velocity.
 
     A component is raised to ``1 / spread`` of the largest deviation in its field, and all fields
@@ -133,6 +149,11 @@ def balancing_weights(side: Side, variances: np.ndarray, spread: float) -> np.nd
         return weights
     totals = np.bincount(parts, weights * variances)
     return weights / np.where(totals > 0, totals, 1)[parts]
+
+
+def _least_change(values: np.ndarray) -> np.ndarray:
+    """A number that never varied makes an input novel as soon as it changes by about so much."""
+    return np.maximum(1e-6 * abs(values), 1e-100)
 
 
 def _reduce_part(
@@ -163,7 +184,7 @@ def _part_scales(Z: np.ndarray, Y: np.ndarray | None, parts: np.ndarray, seed: i
     ties = np.unique(parts, return_inverse=True)[1]
     if Y is None or not (Y.any() and 0 < ties.max(initial=0) < 2 * SCALED_PARAMETERS):
         return np.ones(len(parts))
-    rows = np.random.default_rng(seed).permutation(twins(Z)[0])[:_WEIGHING_ROWS]
+    rows = np.random.default_rng(seed).permutation(distinct_rows(Z)[0])[:_WEIGHING_ROWS]
     scales = likeliest_scales(Z[rows], search_outputs(Y[rows] / Y.std()), 5, ties, budget=25)
     # Later stages may yet find a use for a part.
     return np.maximum(scales / scales.max(), 0.01)

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.parallel.collective import on_root, shared_errors, sum_over_ranks
-from rrff_fenicsx.parallel.memory import require_memory
 from rrff_fenicsx.parallel.progress import step
 from rrff_fenicsx.parallel.threads import matrices_of_order
-from rrff_fenicsx.regression.arrays.checks import require_number
 from rrff_fenicsx.regression.global_model.any_regressor import fit_and_hold_out
 from rrff_fenicsx.regression.global_model.decoding import (
     Block,
@@ -25,79 +24,55 @@ from rrff_fenicsx.regression.global_model.decoding import (
     choose_blocks,
     join,
 )
-from rrff_fenicsx.regression.global_model.denoising import JUDGES, denoise
+from rrff_fenicsx.regression.global_model.denoising import VALIDATION_SAMPLES, denoise
 from rrff_fenicsx.regression.global_model.encoding import (
     ReducedInputs,
     balancing_weights,
+    categorical_coordinates,
+    normalised,
     reduce_inputs,
     significant_variances,
 )
-from rrff_fenicsx.regression.global_model.scale_choice import (
-    Choice,
-    ScaleSearch,
-    possible_links,
-)
+from rrff_fenicsx.regression.global_model.options import Options
+from rrff_fenicsx.regression.global_model.scale_candidates import scale_candidates
+from rrff_fenicsx.regression.global_model.scale_choice import ScaleCandidate
+from rrff_fenicsx.regression.global_model.scale_trials import EXACT
 from rrff_fenicsx.regression.global_model.sides import (
-    Numbers,
-    Side,
-    Sketch,
-    are_numbers,
+    NodeSample,
+    VectorSide,
     by_column,
     channel_columns,
     channels,
-    sketches,
+    label_combinations,
+    node_samples,
     weighted,
 )
 from rrff_fenicsx.regression.methods.expansion import Expansion
-from rrff_fenicsx.regression.reduction.log_scale import (
-    Warp,
-    WarpedSnapshots,
-    logarithms,
-    symmetrising_warps,
-)
-from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN, Link, OutputScale
+from rrff_fenicsx.regression.reduction.log_scale import Warp, WarpedSnapshots
+from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN, Link, OutputScale, Restorer
 from rrff_fenicsx.regression.reduction.pod import (
     ChangedSnapshots,
     Snapshots,
     column_statistics,
     decompose,
 )
-from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, Tuned, tune
+from rrff_fenicsx.regression.trust.calibration import ReferenceNorm, safe_ratio
+from rrff_fenicsx.regression.tuning.folds import distinct_rows
+from rrff_fenicsx.regression.tuning.label_means import (
+    judged_by_repeats,
+    labels_identify,
+    with_label_means,
+)
+from rrff_fenicsx.regression.tuning.tuned_model import Tuned, tune
 
 # An output's component is raised to this share of the largest one's deviation.
 _COMPONENT_SPREAD = 3
-# The samples on which scales are sought, and confirmed: for fields, and for parameters.
-_TRIALS = {False: (250, 250), True: (150, 400)}
+# The samples on which scales are tried: for fields, and for parameters.
+_TRIAL_SAMPLES = {False: 250, True: 150}
+# The held-out samples on which full fits are compared.
+_COMPARED_SAMPLES = 400
 
-
-@dataclass(frozen=True)
-class Options:
-    """``AutoRRFF``'s arguments."""
-
-    seed: int = 0
-    max_rank: int = 400
-    metric_rounds: int = 4
-    n_features: int = 2048
-    log_inputs: bool = False
-    log_outputs: bool = False
-    split_outputs: bool = False
-
-    def check(self, n_samples: int) -> None:
-        require_number("seed", self.seed, whole=True, zero=True)
-        require_number("max_rank", self.max_rank, whole=True)
-        require_number("metric_rounds", self.metric_rounds, whole=True, zero=True)
-        require_number("n_features", self.n_features, whole=True)
-        for name in ("log_inputs", "log_outputs", "split_outputs"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_):
-                raise InputError(f"{name} must be True or False, not {value!r}.")
-        if n_samples < 2:
-            raise InputError(f"Fitting needs at least 2 samples, and there is {n_samples} sample.")
-        side = n_samples if n_samples <= SPECTRAL_LIMIT else self.n_features + self.max_rank
-        require_memory(
-            8 * (6 * side**2 + 4 * n_samples * min(self.max_rank, n_samples)),
-            f"Tuning on {n_samples} samples",
-            "Lower max_rank or n_features, or use fewer samples.",
-        )
+T = TypeVar("T")
 
 
 @dataclass
@@ -109,6 +84,8 @@ class GlobalFit:
         scaled: The training outputs on their learned scale.
         main: The first block's fit. All blocks hold out the same rows.
         held_predictions: The coordinates that were predicted for those rows.
+        smoothing: The strength with which noise was taken out of the modes.
+        by_label: Whether the model looks each label's mean output up.
         choices: What was chosen, for people to read.
     """
 
@@ -122,188 +99,241 @@ class GlobalFit:
     scaled: Snapshots
     main: Tuned
     held_predictions: np.ndarray
+    smoothing: float
+    by_label: bool
     choices: dict[str, Any]
 
 
-def fit_global(
-    U: Snapshots,
-    V: Snapshots,
-    sides: tuple[Side, Side],
-    options: Options,
-    regressor: Any = None,
-    groups: np.ndarray | None = None,
-    bounds: tuple[float, float] = (-math.inf, math.inf),
-) -> GlobalFit:
-    """Collective. ``regressor`` replaces the tuned kernels."""
-    (inputs, outputs), comm = sides, sides[1].comm
+class Task(NamedTuple):
+    """What to fit.
+
+    Attributes:
+        U: The inputs.
+        V: The outputs.
+        regressor: Replaces the tuned kernels.
+        groups: Samples with the same number are held out together.
+        bounds: The least and the greatest value of a prediction.
+    """
+
+    U: Snapshots
+    V: Snapshots
+    sides: tuple[VectorSide, VectorSide]
+    options: Options
+    regressor: Any = None
+    groups: np.ndarray | None = None
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+
+
+class _Outputs(NamedTuple):
+    """The outputs on the user's scale, and their blocks.
+
+    Attributes:
+        owners: The block of each channel.
+        labels: The block of each column, or -1 where the outputs all agree.
+        weights: For each block, those of the channels.
+    """
+
+    mean: np.ndarray
+    deviation: np.ndarray
+    owners: np.ndarray
+    labels: np.ndarray
+    weights: list[np.ndarray]
+
+
+def fit_global(task: Task, complete: Callable[[GlobalFit], tuple[T, float]]) -> T:
+    """Fit on each scale that the trials leave in question, and keep the best. Collective.
+
+    Args:
+        task: What to fit.
+        complete: Makes the caller's model of a fit, and says what share of the error is left in it.
+    """
+    outputs, candidates = _outputs_and_scales(task)
+    if len(candidates) == 1:
+        return complete(_fit_on(candidates[0], task, outputs))[0]
+
+    def judged(candidate: ScaleCandidate) -> tuple[float, T]:
+        fit = _fit_on(candidate, task, outputs)
+        model, share = complete(fit)
+        error = max(share * _typical_error(fit, task, outputs), EXACT)
+        return on_root(task.sides[1].comm, lambda: candidate.verdict(error, len(task.U))), model
+
+    return min(map(judged, candidates), key=lambda pair: pair[0])[1]
+
+
+def _outputs_and_scales(task: Task) -> tuple[_Outputs, list[ScaleCandidate]]:
+    (inputs, side), options, comm = task.sides, task.options, task.sides[1].comm
     with shared_errors(comm):
-        options.check(len(U))
-        mean, variance = column_statistics(V)
-    _require_within(bounds, mean, outputs)
-    deviation, variances = np.sqrt(variance), significant_variances(outputs, mean, variance)
+        options.check(len(task.U))
+        mean, variance = column_statistics(task.V)
+    _require_within(task.bounds, mean, side)
+    variances = significant_variances(side, mean, variance)
     cheap = all(channel.is_number for channel in channels(inputs))
-    searched, most = _TRIALS[cheap]
-    order = np.random.default_rng(options.seed).permutation(len(U))
-    rows = np.r_[np.sort(order[:searched]), np.sort(order[searched:most])]
-    found = sketches(V, outputs, rows) if regressor is None else []
+    order = np.random.default_rng(options.seed).permutation(len(task.U))
+    rows = np.sort(order[: _TRIAL_SAMPLES[cheap]])
+    found = node_samples(task.V, side, rows) if task.regressor is None else []
     owners = np.zeros(len(variances), int)
     if options.split_outputs and len(owners) > 1:
-        owners = on_root(comm, lambda: choose_blocks(outputs, found, variances, cheap))
-    labels = np.where(variance > 0, by_column(outputs, owners, len(mean)), -1)
-    weights = _block_weights(outputs, variances, owners)
+        owners = on_root(comm, lambda: choose_blocks(side, found, variances, cheap))
+    labels = np.where(variance > 0, by_column(side, owners, len(mean)), -1)
+    weights = _block_weights(side, variances, owners)
+    outputs = _Outputs(mean, np.sqrt(variance), owners, labels, weights)
 
-    def varying(weights: np.ndarray) -> Sketch:
+    def varying(weights: np.ndarray) -> NodeSample:
         own = [(s, weight) for s, weight in zip(found, weights, strict=True) if weight]
         values = np.hstack([s.values for s, _ in own])
         kept = np.ptp(values, axis=0) > 0
-        return Sketch(values[:, kept], np.hstack([w * s.volumes for s, w in own])[kept])
+        return NodeSample(values[:, kept], np.hstack([w * s.volumes for s, w in own])[kept])
 
-    choice = Choice(Warp(), [[] for _ in weights])
+    candidates = []
     if (options.log_inputs or options.log_outputs) and variances.any():
         step("choosing scales")
-        sketched = on_root(comm, lambda: [varying(own) for own in weights])
-        with matrices_of_order(min(len(U), searched)):
-            choice = _choose_scales(U, inputs, rows, sketched, options, groups, bounds)
-    links = [
-        next((link for link in ranked if admits(link, V, outputs, labels == i, own)), Link())
-        for i, (ranked, own) in enumerate(zip(choice.links, weights, strict=True))
-    ]
-    scaled = ScaledOutputs(V, outputs, labels, links, weights)
-    if any(link.kind != PLAIN for link in links):
-        with shared_errors(comm):
-            mean, variance = column_statistics(scaled)
-        anew = _block_weights(outputs, significant_variances(outputs, mean, variance), owners)
-        weights = [(anew if link.pointwise else weights)[i] for i, link in enumerate(links)]
+        blocks = on_root(comm, lambda: [varying(own) for own in weights])
+        with matrices_of_order(len(rows)):
+            candidates = scale_candidates(
+                task.U, inputs, rows, blocks, options, task.groups, task.bounds
+            )
+    return outputs, candidates or [ScaleCandidate(Warp(), [Link() for _ in weights])]
 
+
+def _fit_on(candidate: ScaleCandidate, task: Task, outputs: _Outputs) -> GlobalFit:
+    (inputs, side), options = task.sides, task.options
     step("finding modes")
-    reduced = []
-    for i, own in enumerate(weights):
-        inner = weighted(outputs, own, len(mean))
-        mask = (labels == i) | (len(links) == 1)
-        alone: Snapshots = (
-            scaled if len(links) == 1 else ChangedSnapshots(scaled, partial(np.multiply, mask))
-        )
-        modes, Y = decompose(alone, mean * mask, inner, options.max_rank, options.seed)
-        if links[i].kind == NORM:
-            logs = np.log(scaled.norms[i])
-            links[i] = replace(links[i], span=float(np.exp(logs.mean())))
-            modes, Y = np.vstack([0 * mean, modes]), np.column_stack([logs - logs.mean(), Y])
-        reduced.append((modes, Y))
-    warped = WarpedSnapshots(U, choice.warp, channel_columns(inputs))
-    guide = None if regressor is not None else np.hstack([_unit(Y[:, :24]) for _, Y in reduced])
-    encoded = reduce_inputs(warped, inputs, options.max_rank, options.seed, guide)
+    scaled, mean, blocks = _reduce_outputs(candidate.links, task, outputs)
+    warped = WarpedSnapshots(task.U, candidate.warp, channel_columns(inputs))
+    guide = np.hstack([normalised(block.Y[:, :24]) for block in blocks])
+    tunes = task.regressor is None
+    encoded = reduce_inputs(
+        warped, inputs, options.max_rank, options.seed, guide if tunes else None
+    )
+    categorical = categorical_coordinates(encoded.encoder, inputs)
+    by_label = tunes and on_root(side.comm, lambda: labels_identify(encoded.Z, categorical))
 
-    tuned, fitted = [], []
-    for (modes, Y), link, own in zip(reduced, links, weights, strict=True):
-        step("fitting the regression")
-        if regressor is None:
-            with matrices_of_order(len(Y)):
-                result = tune(
-                    encoded.Z,
-                    Y,
-                    parameters=encoded.parameters,
-                    rounds=options.metric_rounds,
-                    n_features=options.n_features,
-                    seed=options.seed,
-                    groups=groups,
-                    emphasis=_roughness(modes, outputs),
-                    fewest=int(link.kind == NORM),
-                    comm=comm,
-                )
-        else:
-            result = fit_and_hold_out(regressor, encoded.Z, Y, groups, comm)
-        model = result.model
-        count = model.weights.shape[1] if isinstance(model, Expansion) else len(modes)
-        tuned.append(result)
-        fitted.append(FittedBlock(own, link, modes, Y, model, count, result.kernel()))
-    joined = join(fitted)
+    tuned = [_regress(encoded, block, task, categorical if by_label else None) for block in blocks]
+    joined = join(
+        [block.with_model(t.model, t.kernels) for block, t in zip(blocks, tuned, strict=True)]
+    )
     # A block that learned nothing predicts its mean for any row.
     main = next((result for result in tuned if result.held_predictions.size), tuned[0])
     held = np.zeros((len(main.held), len(joined.modes)))
     for block, result in zip(joined.blocks, tuned, strict=True):
         if result.held_predictions.size:
             held[:, block.coordinates[: result.held_predictions.shape[1]]] = result.held_predictions
-    choices = _describe(main, joined.model, choice.warp, joined.links)
-    decoder = Decoder(mean, deviation, np.zeros_like(mean), joined.modes, labels)
-    if regressor is None and held.any():
-        choices["smoothing"] = denoise(decoder, outputs, held[:JUDGES], scaled, main.held[:JUDGES])
+    choices = _describe(main, joined.model, candidate.warp, joined.links)
+    decoder = Decoder(mean, outputs.deviation, np.zeros_like(mean), joined.modes, outputs.labels)
+    smoothing = 0.0
+    if tunes and held.any() and not by_label:
+        smoothing = denoise(
+            decoder, side, held[:VALIDATION_SAMPLES], scaled, main.held[:VALIDATION_SAMPLES]
+        )
+        choices["smoothing"] = smoothing
     return GlobalFit(
-        choice.warp,
-        encoded,
-        joined.model,
-        decoder,
-        OutputScale(joined.links, *bounds),
-        joined.blocks,
-        joined.Y,
-        scaled,
-        main,
-        held,
-        choices,
+        warp=candidate.warp,
+        inputs=encoded,
+        model=joined.model,
+        decoder=decoder,
+        scale=OutputScale(joined.links, *task.bounds),
+        blocks=joined.blocks,
+        Y=joined.Y,
+        scaled=scaled,
+        main=main,
+        held_predictions=held,
+        smoothing=smoothing,
+        by_label=by_label,
+        choices=choices,
     )
 
 
-def _choose_scales(
-    U: Snapshots,
-    side: Side,
-    rows: np.ndarray,
-    blocks: list[Sketch],
-    options: Options,
-    groups: np.ndarray | None,
-    bounds: tuple[float, float],
-) -> Choice:
-    own, comm, columns = channels(side), side.comm, channel_columns(side)
-    cheap = all(channel.is_number for channel in own)
-    values = [sketch.values for sketch in sketches(U, side, rows)] if options.log_inputs else []
-
-    # Such an input may be a cheap solver's result: a positive field, but for its Dirichlet zeros.
-    like_output = len(side.clouds) > 1 or (not cheap and not all(v.all() for v in values))
-
-    def candidates() -> tuple[list[list[Link]], list[Warp], Warp]:
-        links = [possible_links(b, bounds, cheap) if options.log_outputs else [] for b in blocks]
-        varying = [v[:, v.any(axis=0)] for v in values]
-        positive = logarithms(varying, [3 if channel.is_number else 20 for channel in own])
-        warps = symmetrising_warps(values)
-        if are_numbers(side) or not len(positive.channels):
-            return links, warps, positive
-        return links, [*warps, positive] if like_output or not warps else warps, Warp()
-
-    links, warps, separate = on_root(comm, candidates)
-    if not (any(links) or warps or len(separate.channels)):
-        return Choice(Warp(), links)
-    guide = np.hstack([_unit(block.values - block.values.mean(axis=0)) for block in blocks])
-
-    def reduced(warp: Warp, side: Side = side) -> ReducedInputs:
-        trial = WarpedSnapshots(U, warp, columns, rows)
-        return reduce_inputs(trial, side, options.max_rank, options.seed, guide)
-
-    plain, others = reduced(Warp()), [reduced(warp) for warp in warps]
-
-    def search() -> Choice:
-        among = None if groups is None else groups[rows]
-        return ScaleSearch(
-            blocks, links, plain.Z, plain.parameters, among, _TRIALS[cheap][0]
-        ).choose(
-            [(warp, other.Z) for warp, other in zip(warps, others, strict=True)],
-            separate,
-            lambda warp: reduced(warp, Numbers(side.inner)).Z,
-            jointly=like_output,
+def _reduce_outputs(
+    links: list[Link], task: Task, outputs: _Outputs
+) -> tuple[Snapshots, np.ndarray, list[FittedBlock]]:
+    """The outputs on their learned scale, their mean there, and each block's POD."""
+    side, options, labels = task.sides[1], task.options, outputs.labels
+    mean, weights = outputs.mean.copy(), outputs.weights  # Smoothing writes to the mean.
+    # The trials saw only some of the values.
+    links = [
+        link if admits(link, task.V, side, labels == i, own) else Link()
+        for i, (link, own) in enumerate(zip(links, weights, strict=True))
+    ]
+    scaled = ScaledOutputs(task.V, side, labels, links, weights)
+    if any(link.kind != PLAIN for link in links):
+        with shared_errors(side.comm):
+            mean, variance = column_statistics(scaled)
+        anew = _block_weights(side, significant_variances(side, mean, variance), outputs.owners)
+        weights = [(anew if link.pointwise else weights)[i] for i, link in enumerate(links)]
+    blocks = []
+    for i, (link, own) in enumerate(zip(links, weights, strict=True)):
+        inner = weighted(side, own, len(mean))
+        mask = (labels == i) | (len(links) == 1)
+        alone: Snapshots = (
+            scaled if len(links) == 1 else ChangedSnapshots(scaled, partial(np.multiply, mask))
         )
+        modes, Y = decompose(alone, mean * mask, inner, options.max_rank, options.seed)
+        if link.kind == NORM:
+            logs = np.log(scaled.norms[i])
+            link = replace(link, span=float(np.exp(logs.mean())))
+            modes, Y = np.vstack([0 * mean, modes]), np.column_stack([logs - logs.mean(), Y])
+        blocks.append(FittedBlock(own, link, modes, Y))
+    return scaled, mean, blocks
 
-    return on_root(comm, search)
+
+def _regress(
+    encoded: ReducedInputs, block: FittedBlock, task: Task, categorical: np.ndarray | None
+) -> Tuned:
+    """``categorical`` marks the coordinates that alone tell the inputs apart, if any do."""
+    step("fitting the regression")
+    (inputs, outputs), options, Z, Y = task.sides, task.options, encoded.Z, block.Y
+    if task.regressor is not None:
+        return fit_and_hold_out(task.regressor, Z, Y, task.groups, outputs.comm)
+    with matrices_of_order(len(Y)):
+        tuned = tune(
+            Z,
+            Y,
+            parameters=encoded.parameters,
+            rounds=options.metric_rounds,
+            n_features=options.n_features,
+            seed=options.seed,
+            groups=task.groups,
+            emphasis=_roughness(block.modes, outputs),
+            fewest=int(block.link.kind == NORM),
+            comm=outputs.comm,
+        )
+    if categorical is None or not Y.any():
+        return tuned
+
+    def tabulated(categorical: np.ndarray = categorical) -> Tuned:
+        table = with_label_means(tuned, Z, Y, categorical)
+        all_seen = categorical.all() and len(distinct_rows(Z)[0]) == label_combinations(inputs)
+        by_repeats = all_seen and task.groups is None
+        return judged_by_repeats(table, Z, Y, options.seed) if by_repeats else table
+
+    return on_root(outputs.comm, tabulated)
 
 
-def _block_weights(side: Side, variances: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:
+def _typical_error(fit: GlobalFit, task: Task, outputs: _Outputs) -> float:
+    """Of the held-out predictions, relative, in a mean that neither blocks nor outliers rule."""
+    side, rows = task.sides[1], fit.main.held[:_COMPARED_SAMPLES]
+    restorer = Restorer(fit.scale, outputs.labels)
+    inners = [weighted(side, own, len(outputs.mean)) for own in outputs.weights]
+    misses, sizes = np.empty((2, len(inners), len(rows)))
+    for some in side.inner.blocks(len(rows), 1 << 21):
+        with shared_errors(side.comm):
+            Y, V = fit.held_predictions[some], task.V[rows[some]]
+            P = restorer(fit.decoder(Y), Y)
+        for i, inner in enumerate(inners):
+            misses[i, some], sizes[i, some] = inner.norms(P - V), inner.norms(V)
+    errors = safe_ratio(misses, np.array([ReferenceNorm.of(own, True)(own) for own in sizes]))
+    by_block = np.sqrt(np.maximum(errors, EXACT)).mean(axis=1) ** 2
+    return float(np.exp(np.log(by_block).mean()))
+
+
+def _block_weights(side: VectorSide, variances: np.ndarray, owners: np.ndarray) -> list[np.ndarray]:
     return [
         (owners == i) * balancing_weights(side, (owners == i) * variances, _COMPONENT_SPREAD)
         for i in range(owners.max() + 1)
     ]
 
 
-def _unit(Y: np.ndarray) -> np.ndarray:
-    return Y / (np.linalg.norm(Y) or 1)
-
-
-def _roughness(modes: np.ndarray, side: Side) -> np.ndarray | None:
+def _roughness(modes: np.ndarray, side: VectorSide) -> np.ndarray | None:
     """Each mode's H1 norm over its L2 norm, and the least of those for one that is zero."""
     h1 = getattr(side, "h1", None)
     if h1 is None or h1 is side.inner or not len(modes):
@@ -313,7 +343,7 @@ def _roughness(modes: np.ndarray, side: Side) -> np.ndarray | None:
     return np.where(sizes > 0, ratios, min(ratios[sizes > 0], default=1))
 
 
-def _require_within(bounds: tuple[float, float], mean: np.ndarray, side: Side) -> None:
+def _require_within(bounds: tuple[float, float], mean: np.ndarray, side: VectorSide) -> None:
     """Single values may overshoot or be noisy, but the bounds must be meant for these outputs."""
     low, high = bounds
     if math.isfinite(low) or math.isfinite(high):
@@ -334,19 +364,20 @@ def _describe(main: Tuned, model: Any, warp: Warp, links: list[Link]) -> dict[st
     }
     if not model.weights.size:
         return choices | {"method": "constant"}
-    if main.settings is None or main.penalties is None or main.stage_errors is None:
+    if not main.kernels or main.stage_errors is None:
         return choices
-    used = main.penalties[: max(main.model.weights.shape[1], 1)]
+    settings = main.kernels[0].settings
+    used = main.kernels[0].penalties[: max(main.model.weights.shape[1], 1)]
     return choices | {
         "log_inputs": len(warp.channels),
         "output_blocks": len(links),
         "output_scale": ", ".join(dict.fromkeys(link.kind for link in links)),
-        "kernels": 1 + len(main.model.others),
-        "nu": main.settings.nu,
-        "sigma": main.settings.sigma,
-        "linear_weight": main.settings.linear,
+        "kernels": len(main.kernels),
+        "nu": settings.nu,
+        "sigma": settings.sigma,
+        "linear_weight": settings.linear,
         "metric_rounds": len(main.stage_errors) - 1,
-        "metric_rank": main.settings.rank,
+        "metric_rank": settings.rank,
         "smallest_penalty": float(used.min()),
         "largest_penalty": float(used.max()),
     }

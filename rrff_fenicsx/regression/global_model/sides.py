@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple, Protocol
 
@@ -17,11 +18,13 @@ if TYPE_CHECKING:
 _SKETCH_NODES = 400
 
 
-class Side(Protocol):
+class VectorSide(Protocol):
     """The vectors of the inputs or of the outputs.
 
     Parameters alone have no clouds. Among fields, a number is a cloud of one node in no dimension.
-    An output side may also have ``h1``, a second inner product.
+    An output side may also have ``h1``, a second inner product. An input side may have
+    ``category_columns``: for each category, where this rank's vector has one column a label, and
+    how many labels there are.
     """
 
     @property
@@ -35,7 +38,7 @@ class Side(Protocol):
 
 
 @dataclass
-class Numbers:
+class NumberColumns:
     """A side of separate numbers, which every rank holds."""
 
     inner: InnerProduct
@@ -43,7 +46,7 @@ class Numbers:
     clouds: list[Cloud] = field(default_factory=list)
 
 
-class Plain(Numbers):
+class Plain(NumberColumns):
     """A side that is one quantity, with no nodes."""
 
 
@@ -68,18 +71,18 @@ class Channel(NamedTuple):
         return float(values.sum() if self.cloud is None else values @ self.cloud.volumes)
 
 
-class Sketch(NamedTuple):
+class NodeSample(NamedTuple):
     """Some samples of one channel at some nodes, and the volume that each node stands for."""
 
     values: np.ndarray
     volumes: np.ndarray
 
 
-def are_numbers(side: Side) -> bool:
+def are_numbers(side: VectorSide) -> bool:
     return not side.clouds and not isinstance(side, Plain)
 
 
-def channels(side: Side) -> list[Channel]:
+def channels(side: VectorSide) -> list[Channel]:
     if isinstance(side, Plain):
         return [Channel(slice(None), None, 0, False)]
     if not side.clouds:
@@ -91,11 +94,19 @@ def channels(side: Side) -> list[Channel]:
     ]
 
 
-def channel_columns(side: Side) -> list[slice]:
+def category_columns(side: VectorSide) -> list[tuple[slice, int]]:
+    return getattr(side, "category_columns", [])
+
+
+def label_combinations(side: VectorSide) -> int:
+    return math.prod(count for _, count in category_columns(side))
+
+
+def channel_columns(side: VectorSide) -> list[slice]:
     return [channel.columns for channel in channels(side)]
 
 
-def by_column(side: Side, values: np.ndarray, width: int) -> np.ndarray:
+def by_column(side: VectorSide, values: np.ndarray, width: int) -> np.ndarray:
     """A vector of this length with one of ``values`` for each channel, or for each field."""
     vector, own = np.empty(width), channels(side)
     for i, channel in enumerate(own):
@@ -103,12 +114,12 @@ def by_column(side: Side, values: np.ndarray, width: int) -> np.ndarray:
     return vector
 
 
-def integrals(side: Side, vector: np.ndarray) -> np.ndarray:
+def integrals(side: VectorSide, vector: np.ndarray) -> np.ndarray:
     """Over each channel. Collective."""
     return sum_over_ranks(side.inner.comm, np.array([c.integral(vector) for c in channels(side)]))
 
 
-def weighted(side: Side, weights: np.ndarray, width: int) -> InnerProduct:
+def weighted(side: VectorSide, weights: np.ndarray, width: int) -> InnerProduct:
     """The side's inner product with a weight on each channel."""
     inner = side.inner
     if (weights == 1).all():
@@ -117,7 +128,7 @@ def weighted(side: Side, weights: np.ndarray, width: int) -> InnerProduct:
     return replace(inner, weigh=lambda rows: inner.weigh(rows) * scale)
 
 
-def sketches(snapshots: Snapshots, side: Side, rows: np.ndarray) -> list[Sketch]:
+def node_samples(snapshots: Snapshots, side: VectorSide, rows: np.ndarray) -> list[NodeSample]:
     """On rank 0, one for each channel, at nodes that no partition changes. Collective."""
     comm, own = side.inner.comm, channels(side)
     with shared_errors(side.comm):
@@ -140,5 +151,5 @@ def sketches(snapshots: Snapshots, side: Side, rows: np.ndarray) -> list[Sketch]
     for parts in zip(*([mine] if comm is None else comm.gather(mine) or []), strict=True):
         table = np.hstack(parts)
         table = table[:, np.argsort(table[0], kind="stable")]
-        found.append(Sketch(table[2:], table[1]))
+        found.append(NodeSample(table[2:], table[1]))
     return found

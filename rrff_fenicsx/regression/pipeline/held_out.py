@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.regression.global_model.fit import GlobalFit
-from rrff_fenicsx.regression.global_model.sides import Side
+from rrff_fenicsx.regression.global_model.sides import VectorSide
 from rrff_fenicsx.regression.local.correction import Correction
 from rrff_fenicsx.regression.local.training import (
     FEWEST_SAMPLES,
@@ -19,16 +21,16 @@ from rrff_fenicsx.regression.reduction.output_scale import Restorer
 from rrff_fenicsx.regression.reduction.pod import Snapshots
 from rrff_fenicsx.regression.trust.calibration import (
     Calibration,
+    ReferenceNorm,
     Scores,
     Tally,
-    Yardstick,
     best_powers,
 )
 from rrff_fenicsx.regression.trust.spread import Spread
 
 # With so few unseen samples a bound's coverage would vary widely between fits. A second correction
 # that leaves out as many others doubles them.
-_WORTH_A_TWIN = range(30, 160)
+_WORTH_A_SECOND_CORRECTION = range(30, 160)
 # The tuning's choices hide as much error as so many samples have: for fields, and for parameters.
 _CHOSEN_SAMPLES = {False: 1.5, True: 4.0}
 
@@ -45,7 +47,7 @@ class HeldOut:
         U: Snapshots,
         V: Snapshots,
         fit: GlobalFit,
-        sides: tuple[Side, Side],
+        sides: tuple[VectorSide, VectorSide],
         groups: np.ndarray | None,
         limit: int,
     ) -> None:
@@ -78,25 +80,29 @@ class HeldOut:
         self._corrected, errors = predictions, self._tallies["L2"].errors
         self._measure(0, count, predictions)
         self._optimism[unseen:count] = max(1, errors[:unseen].mean() / errors[unseen:count].mean())
-        if count == len(self.rows) and unseen in _WORTH_A_TWIN:
-            _, twin = self._learn(np.roll(np.arange(count), -unseen), unseen, rounds, seed)
-            self._measure(unseen, unseen, twin)
+        if count == len(self.rows) and unseen in _WORTH_A_SECOND_CORRECTION:
+            _, second = self._learn(np.roll(np.arange(count), -unseen), unseen, rounds, seed)
+            self._measure(unseen, unseen, second)
             unseen *= 2
         for norm, tally in self._tallies.items():
             tally.errors[unseen:] = _imputed(before[norm], tally.errors[:unseen])
         return corrections
 
     def calibrate(
-        self, spread: Spread, spreads: np.ndarray, exponents: tuple[float, ...]
+        self, spread: Spread, spreads: np.ndarray, exponents: tuple[float, ...], unfitted: float
     ) -> Calibration:
-        """Also sets the decoder's pointwise error. ``spreads`` are those of the rows, left out."""
+        """Also sets the decoder's pointwise error.
+
+        ``spreads`` are those of the rows, left out. ``unfitted`` is the share of their error that
+        is left when they are not.
+        """
         for tally in self._tallies.values():
-            tally.errors[:] *= self._flattery()
-        yardsticks = {
-            norm: Yardstick.of(tally.true_sizes, self._fit.scale.linked)
+            tally.errors[:] *= self._selection_bias()
+        references = {
+            norm: ReferenceNorm.of(tally.true_sizes, self._fit.scale.linked)
             for norm, tally in self._tallies.items()
         }
-        sizes = yardsticks["L2"](self._tallies["L2"].sizes)
+        sizes = references["L2"](self._tallies["L2"].sizes)
         exponent, size_power = best_powers(self._tallies["L2"].errors, spreads, sizes, exponents)
         difficulty = spreads**exponent * sizes**size_power
         count = len(self.rows if self._corrected is None else self._corrected)
@@ -106,14 +112,18 @@ class HeldOut:
             squares += (self._optimism[block] / difficulty[block]) ** 2 @ (P - V) ** 2
         self._fit.decoder.error = np.sqrt(squares / count)
         scores = {
-            norm: Scores.of(tally, difficulty, yardsticks[norm])
+            norm: Scores.of(tally, difficulty, references[norm])
             for norm, tally in self._tallies.items()
         }
-        return Calibration(spread, exponent, size_power, scores["L2"], scores.get("H1"))
+        # The spread vanishes at a training input, but what the model did not fit there stays.
+        floor = float(np.quantile(spreads, 0.25) * unfitted ** (1 / exponent))
+        return Calibration(
+            replace(spread, floor=floor), exponent, size_power, scores["L2"], scores.get("H1")
+        )
 
-    def _flattery(self) -> float:
+    def _selection_bias(self) -> float:
         """Scales, kernel families and penalties were chosen on these samples, and suit them."""
-        if self._fit.main.settings is None:
+        if not self._fit.main.kernels:
             return 1.0
         return 1 + _CHOSEN_SAMPLES[self._fit.inputs.parameters] / max(len(self.rows), 10)
 
@@ -126,7 +136,7 @@ class HeldOut:
         decoder = self._fit.decoder
         examples = Examples(inputs, decoder(self._coordinates[which]), outputs, unseen)
         clouds = self._inputs.clouds, self._outputs.clouds
-        noisy = self._fit.choices.get("smoothing", 0) > 1
+        noisy = self._fit.smoothing > 1
         learned = [
             learn_correction(
                 i, *clouds, examples, profile(decoder), noisy, rounds, seed, self._comm

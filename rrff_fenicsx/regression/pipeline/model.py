@@ -12,15 +12,17 @@ from rrff_fenicsx.parallel.collective import on_root, sum_over_ranks
 from rrff_fenicsx.regression.arrays.measures import error_ratios
 from rrff_fenicsx.regression.global_model.decoding import Block, Decoder
 from rrff_fenicsx.regression.global_model.encoding import Encoder
-from rrff_fenicsx.regression.global_model.sides import Side, channel_columns, weighted
+from rrff_fenicsx.regression.global_model.sides import VectorSide, channel_columns, weighted
 from rrff_fenicsx.regression.local.correction import Correction, CorrectionState
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.reduction.log_scale import Warp
 from rrff_fenicsx.regression.reduction.output_scale import OutputScale, Restorer
 from rrff_fenicsx.regression.reduction.pod import InnerProduct, column_statistics, decompose
-from rrff_fenicsx.regression.trust.calibration import Calibration, Yardstick
+from rrff_fenicsx.regression.trust.calibration import Calibration, ReferenceNorm
 from rrff_fenicsx.regression.trust.novelty import Novelty, nearer_to_failures
 from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT
+
+CALIBRATION_SAMPLES = 1000
 
 
 @dataclass
@@ -40,7 +42,10 @@ class Core:
         corrections: One for each field that it helps.
         calibration: Gives error bounds.
         novelty: Tells inputs far from the data.
+        smoothed: Whether noise was taken out of the modes, which are then not orthonormal.
+        tuned_samples: How many samples there were at the last tuning.
         choices: What was chosen, for people to read.
+        pinned: Whether the values that never vary are Dirichlet values, which new outputs get too.
     """
 
     warp: Warp
@@ -54,12 +59,10 @@ class Core:
     corrections: list[CorrectionState]
     calibration: Calibration
     novelty: Novelty
+    smoothed: bool
+    tuned_samples: int
     choices: dict[str, Any]
-
-    @property
-    def smoothed(self) -> bool:
-        """Whether noise was taken out of the modes, which are then not orthonormal."""
-        return bool(self.choices.get("smoothing"))
+    pinned: bool = False
 
     def summary(self) -> dict[str, Any]:
         held_out = {"held_out_error": self.calibration.l2.mean_error}
@@ -90,7 +93,7 @@ class Pipeline:
         encoder: Encoder,
         core: Core,
         decoder: Decoder,
-        sides: tuple[Side, Side],
+        sides: tuple[VectorSide, VectorSide],
         corrections: list[Correction] | None = None,
     ) -> None:
         self.encoder, self.core, self.decoder, self.sides = encoder, core, decoder, sides
@@ -103,12 +106,23 @@ class Pipeline:
             Correction(state, *clouds, profile(decoder), self._comm) for state in core.corrections
         ]
 
+    def changed(self, core: Core, decoder: Decoder) -> Pipeline:
+        """With the same encoder and local correction."""
+        return Pipeline(self.encoder, core, decoder, self.sides, self.corrections)
+
     def encode(self, U: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return self.encoder(self.core.warp(U, self._columns), self._input_comm)
 
     def predict(self, U: np.ndarray, Z: np.ndarray) -> np.ndarray:
         """The outputs of inputs U, whose coordinates are Z."""
-        Y = self.core.model.predict(Z)
+        return self.expand(U, self.core.model.predict(Z))
+
+    def decode(self, Y: np.ndarray) -> np.ndarray:
+        """The outputs with these coordinates, on the user's scale. Not collective."""
+        return self.restorer(self.decoder(Y), Y)
+
+    def expand(self, U: np.ndarray, Y: np.ndarray) -> np.ndarray:
+        """As ``decode``, but corrected with the help of the inputs U."""
         T = self.decoder(Y)
         if self.corrections:
             self._correct(self.core.warp(U, self._columns), T)
@@ -126,8 +140,8 @@ class Pipeline:
         """Relative to the true outputs' norms, or to a typical one where those are negligible."""
         inner, calibration = self._inner(norm), self.core.calibration
         scores = calibration.h1 if norm == "H1" else calibration.l2
-        yardstick = scores.yardstick if scores else Yardstick()
-        return error_ratios(inner.norms(P - true), yardstick(inner.norms(true)))
+        reference = scores.reference if scores else ReferenceNorm()
+        return error_ratios(inner.norms(P - true), reference(inner.norms(true)))
 
     def uncertainty(
         self, Z: np.ndarray, P: np.ndarray, confidence: float, norm: str = "L2"
@@ -169,7 +183,7 @@ class Pipeline:
         if len(core.blocks) == 1 and not (core.scale.linked or core.smoothed):
             return self.decoder.modes[:rank]
         Y = core.outputs[-max(4 * rank, 400) :]
-        V = self.restorer(self.decoder(Y), Y)
+        V = self.decode(Y)
         inner = weighted(self._outputs, np.sum([b.weights for b in core.blocks], axis=0), width)
         return decompose(V, column_statistics(V)[0], inner, rank)[0]
 
@@ -204,7 +218,7 @@ class Pipeline:
         return known[norm]
 
 
-def inner_products(outputs: Side) -> dict[str, InnerProduct]:
+def inner_products(outputs: VectorSide) -> dict[str, InnerProduct]:
     h1 = getattr(outputs, "h1", None)
     return {"L2": outputs.inner} | ({} if h1 is None else {"H1": h1})
 

@@ -1,4 +1,8 @@
-"""Gives a fitted pipeline more samples, to learn from or to set its error bounds by."""
+"""Gives a fitted pipeline more samples.
+
+The regression is solved again with the kernels that were tuned. If that does not do justice to the
+samples, a pipeline that holds all of its own is fitted anew, and any other refuses.
+"""
 
 from __future__ import annotations
 
@@ -8,18 +12,25 @@ from typing import Any
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.parallel.collective import on_root, shared_errors
+from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.regression.global_model.any_regressor import fit_model
 from rrff_fenicsx.regression.global_model.auto import AutoRRFF
 from rrff_fenicsx.regression.global_model.decoding import FittedBlock, ScaledOutputs, admits, join
-from rrff_fenicsx.regression.global_model.fit import Options
+from rrff_fenicsx.regression.global_model.options import Options
 from rrff_fenicsx.regression.global_model.sides import by_column, weighted
-from rrff_fenicsx.regression.methods.kernels import squared_distances
-from rrff_fenicsx.regression.pipeline.model import Pipeline, inner_products
-from rrff_fenicsx.regression.reduction.output_scale import NORM
-from rrff_fenicsx.regression.reduction.pod import Snapshots, orthonormalise, project
-from rrff_fenicsx.regression.trust.calibration import Scores, Tally, Yardstick
-from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, constant_fit, solve_again
+from rrff_fenicsx.regression.pipeline.model import Pipeline
+from rrff_fenicsx.regression.pipeline.recalibration import HeldOutCoordinates, after_update
+from rrff_fenicsx.regression.pipeline.refit import holds_its_samples, refitted
+from rrff_fenicsx.regression.reduction.output_scale import NORM, PLAIN
+from rrff_fenicsx.regression.reduction.pod import orthonormalise, project
+from rrff_fenicsx.regression.tuning.solving_again import solve_again
+from rrff_fenicsx.regression.tuning.tuned_model import SPECTRAL_LIMIT, constant_fit
+
+# One more sample can raise the held-out error of a few dozen others by a tenth, by chance.
+_GROWTH_TO_REFIT = 1.25
+_GROWTH_TO_REFUSE = 1.5
+# What was tuned on a part of the samples leaves accuracy unused.
+_MORE_SAMPLES_TO_REFIT = 2
 
 
 def with_samples(
@@ -27,45 +38,104 @@ def with_samples(
     U: np.ndarray,
     V: np.ndarray,
     regressor: Any,
-    failed: Snapshots | None = None,
+    local_rounds: int,
+    failed: np.ndarray | None = None,
 ) -> Pipeline:
-    """A pipeline that also knows these samples, with all that was tuned as it was. Collective."""
-    core, decoder, outputs = pipeline.core, pipeline.decoder, pipeline.sides[1]
-    if core.choices.get("method") == "constant":
-        raise InputError("This model learned nothing to build on. Fit it again on all samples.")
-    automatic = isinstance(regressor, AutoRRFF)
-    options = regressor.options() if automatic else Options()
-    if core.choices.get("boundary_conditions"):
-        V = np.where(decoder.deviation > 0, V, decoder.mean)
-    scaled = _on_learned_scale(pipeline, V)
-    new, energies = pipeline.encode(U)
-    Z, fitted = np.vstack([core.inputs, new]), []
-    for i, (block, link) in enumerate(zip(core.blocks, core.scale.links, strict=True)):
-        modes, Y = _widened(pipeline, i, scaled, options.max_rank)
-        # More samples can predict more modes.
-        count = min(int(np.ceil(block.predicted * len(Z) / len(core.inputs))), Y.shape[1])
-        if block.kernel is not None and count:
-            model = solve_again(block.kernel, Z, Y[:, :count], options.seed, outputs.comm)
-            model = model.steadied(Z, Y)
-        elif automatic:
-            model, count = constant_fit(Z, Y).model, 0
+    """A pipeline that also knows these samples, and the ``failed`` inputs. Collective."""
+    core = pipeline.core
+    options = regressor.options() if isinstance(regressor, AutoRRFF) else Options()
+    can_refit = holds_its_samples(pipeline, options.max_rank)
+    # They may be the steps of one run, so they are held out together.
+    groups = (
+        np.append(core.groups, [core.groups.max() + 1] * len(U))
+        if len(core.groups)
+        else core.groups
+    )
+    Z, energies = pipeline.encode(U)
+    unseen = on_root(pipeline.sides[1].comm, lambda: _unseen(pipeline, Z, energies))
+    outgrown = len(core.inputs) + len(U) >= _MORE_SAMPLES_TO_REFIT * core.tuned_samples
+    obstacle = _obstacle(pipeline, V)
+    if not (obstacle or (can_refit and (outgrown or unseen.any()))):
+        solved, held = _solved_again(pipeline, Z, V, regressor, options, groups)
+        result = after_update(pipeline, solved, U, V, held)
+        if result.growth > (_GROWTH_TO_REFIT if can_refit else _GROWTH_TO_REFUSE):
+            obstacle = f"they raise its error on the earlier samples {result.growth:.2g} times"
+        elif (result.missed & unseen).any():
+            obstacle = "their inputs vary in a way that the earlier ones did not"
+        elif result.mostly_missed:
+            obstacle = "most of their errors stay far above its bounds"
         else:
-            model, count = fit_model(regressor, Z, Y, outputs.comm), Y.shape[1]
-        fitted.append(FittedBlock(block.weights, link, modes, Y, model, count, block.kernel))
-    joined, choices, failures = join(fitted), core.choices, core.failures
-    if automatic:
-        terms = joined.model.terms
+            return _knowing_inputs(result.pipeline, Z, energies, failed)
+    if can_refit:
+        return refitted(pipeline, U, V, regressor, local_rounds, groups, failed)
+    raise InputError(
+        f"The model cannot hold these samples: {obstacle}. It is unchanged. Fit it again on all "
+        "samples."
+    )
+
+
+def _unseen(pipeline: Pipeline, Z: np.ndarray, energies: np.ndarray) -> np.ndarray:
+    """Which inputs have more outside their coordinates than the training inputs lead to expect."""
+    core, squares = pipeline.core, np.sum(Z**2, axis=1)
+    typical = np.sum(core.inputs**2) / len(core.inputs)
+    # An input that is merely larger is larger outside them too.
+    amplitudes = np.sqrt(np.maximum(squares / typical, 1)) if typical else 1.0
+    return np.sqrt(np.maximum(energies - squares, 0)) > core.novelty.outside_limit * amplitudes
+
+
+def _obstacle(pipeline: Pipeline, V: np.ndarray) -> str:
+    """Why solving again cannot take these outputs, if it cannot."""
+    core, decoder, outputs = pipeline.core, pipeline.decoder, pipeline.sides[1]
+    if not core.outputs.any() and outputs.inner.norms(V - decoder.mean).any():
+        return "the earlier outputs were all the same"
+    if 0 < (kept := sum(len(block.kernels) for block in core.blocks)) < len(core.model.members()):
+        return f"it has the settings of only {kept} of its {len(core.model.members())} kernels"
+    for i, (link, block) in enumerate(zip(core.scale.links, core.blocks, strict=True)):
+        if not admits(link, V, outputs, decoder.labels == i, block.weights):
+            return f"it learned the outputs as a {link.kind}, and a new one is off that scale"
+    return ""
+
+
+def _solved_again(
+    pipeline: Pipeline,
+    new: np.ndarray,
+    V: np.ndarray,
+    regressor: Any,
+    options: Options,
+    groups: np.ndarray,
+) -> tuple[Pipeline, HeldOutCoordinates | None]:
+    """With the samples whose inputs have the coordinates ``new``, but the old error figures."""
+    core, outputs, comm = pipeline.core, pipeline.sides[1], pipeline.sides[1].comm
+    labels = _labels_including(pipeline, V)
+    scaled = ScaledOutputs(V, outputs, labels, core.scale.links, [b.weights for b in core.blocks])
+    Z, count = np.vstack([core.inputs, new]), len(core.inputs)
+    fitted, held = [], []
+
+    def solved(block: FittedBlock, rows: slice, width: int) -> Any:
+        together = groups[rows] if len(groups) else None
+        Y = block.Y[rows, :width]
+        return solve_again(block.kernels, Z[rows], Y, block.predicted, together, options.seed, comm)
+
+    for i, (old, link) in enumerate(zip(core.blocks, core.scale.links, strict=True)):
+        modes, Y = _widened(pipeline, i, scaled, options.max_rank)
+        block = FittedBlock(old.weights, link, modes, Y, None, old.predicted, old.kernels)
+        if old.kernels:
+            model, after = solved(block, slice(None), Y.shape[1])
+            if after is not None:
+                held.append((solved(block, slice(count), len(old.coordinates)).held_out, after))
+        elif isinstance(regressor, AutoRRFF) or not (Z.any() and Y.any()):
+            model = constant_fit(Z, Y).model
+        else:
+            model = fit_model(regressor, Z, Y, comm)
+        fitted.append(block.with_model(model, old.kernels))
+    joined, choices = join(fitted), core.choices
+    if core.blocks[0].kernels:
         choices = choices | {
-            "method": "exact kernel" if terms.radial else "random features",
-            "terms": len(terms),
+            "method": "exact kernel" if joined.model.terms.radial else "random features",
+            "terms": len(joined.model.terms),
             "output_modes": joined.model.weights.shape[1],
         }
-    groups = core.groups
-    if len(groups):
-        groups = np.append(groups, groups.max() + 1 + np.arange(len(U)))
-    if failed is not None and len(failed):
-        failures = np.vstack([failures, pipeline.encode(failed[:])[0]])
-    core = replace(
+    changed = replace(
         core,
         model=joined.model,
         scale=replace(core.scale, links=joined.links),
@@ -73,74 +143,35 @@ def with_samples(
         inputs=Z,
         outputs=joined.Y,
         groups=groups,
-        failures=failures,
-        novelty=core.novelty.including(new, energies),
         choices=choices,
     )
-    decoder = replace(decoder, modes=joined.modes)
-    return Pipeline(pipeline.encoder, core, decoder, pipeline.sides, pipeline.corrections)
+    result = pipeline.changed(changed, replace(pipeline.decoder, modes=joined.modes, labels=labels))
+    if len(held) < len(fitted):
+        return result, None
+    both = HeldOutCoordinates(np.zeros_like(core.outputs), np.zeros_like(joined.Y))
+    for (before, after), old, now in zip(held, core.blocks, joined.blocks, strict=True):
+        both.before[:, old.coordinates], both.after[:, now.coordinates] = before, after
+    return result, both
 
 
-def calibrated(pipeline: Pipeline, U: Snapshots, V: Snapshots) -> Pipeline:
-    """A pipeline whose error figures come from these fresh samples alone. Collective."""
-    core, (inputs, outputs) = pipeline.core, pipeline.sides
-    if not len(U):
-        raise InputError("Calibrating needs samples: at least 9 for a finite 90% bound.")
-    norms, old, known = inner_products(outputs), core.calibration, 0
-    tallies = {norm: Tally(*np.empty((3, len(U)))) for norm in norms}
-    difficulty, squares = np.empty(len(U)), np.zeros_like(pipeline.decoder.mean)
-    wider = max(inputs.inner, outputs.inner, key=lambda inner: inner.size)
-    for rows in wider.blocks(len(U), min(1 << 21, 256 * wider.size)):
-        with shared_errors(outputs.comm):
-            values, true = U[rows], V[rows]
-        Z = pipeline.encode(values)[0]
-        P = pipeline.predict(values, Z)
-        for norm, inner in norms.items():
-            tallies[norm].enter(rows, P, true, inner)
-        difficulty[rows] = old.difficulty(Z, tallies["L2"].sizes[rows])
-        squares += difficulty[rows] ** -2 @ (P - true) ** 2
-        known += _count_known(Z, core.inputs)
-    known, difficulty = on_root(outputs.comm, lambda: (known, difficulty))
-    if known > len(U) / 2:
-        raise InputError(
-            f"{known} of the {len(U)} samples were used in fitting, so their errors are too small. "
-            "Calibrate on fresh ones."
-        )
-    scores = {}
-    for norm, tally in tallies.items():
-        before = old.l2 if norm == "L2" else old.h1
-        measured = before is not None and before.yardstick.typical > 0
-        yardstick = (
-            before.yardstick if before and measured else Yardstick.of(tally.true_sizes, False)
-        )
-        scores[norm] = Scores.of(tally, difficulty, yardstick)
-    choices = {name: value for name, value in core.choices.items() if name != "apparent_runs"}
-    core = replace(
-        core,
-        calibration=replace(old, l2=scores["L2"], h1=scores.get("H1")),
-        choices=choices | {"calibration_samples": len(U)},
-    )
-    decoder = replace(pipeline.decoder, error=np.sqrt(squares / len(U)))
-    return Pipeline(pipeline.encoder, core, decoder, pipeline.sides, pipeline.corrections)
+def _labels_including(pipeline: Pipeline, V: np.ndarray) -> np.ndarray:
+    """A value that never varied until now joins its block, if the block's scale allows that."""
+    core, decoder = pipeline.core, pipeline.decoder
+    labels, released = decoder.labels.copy(), (decoder.labels < 0) & (decoder.mean != V).any(axis=0)
+    for i, (link, block) in enumerate(zip(core.scale.links, core.blocks, strict=True)):
+        own = released & (by_column(pipeline.sides[1], block.weights, len(labels)) > 0)
+        labels[own & ((link.kind == PLAIN) | ((link.kind == NORM) & (decoder.mean == 0)))] = i
+    return labels
 
 
-def _count_known(Z: np.ndarray, training: np.ndarray) -> int:
-    if not training.any():
-        return 0
-    nearest = squared_distances(Z, training).min(axis=1)
-    return int(np.count_nonzero(nearest <= 1e-12 * np.sum(training**2) / len(training)))
-
-
-def _on_learned_scale(pipeline: Pipeline, V: np.ndarray) -> ScaledOutputs:
-    links, labels, outputs = pipeline.core.scale.links, pipeline.decoder.labels, pipeline.sides[1]
-    weights = [block.weights for block in pipeline.core.blocks]
-    for i, link in enumerate(links):
-        if not admits(link, V, outputs, labels == i, weights[i]):
-            raise InputError(
-                f"The outputs were learned as a {link.kind}, and a new one is zero or out of that "
-                "scale's range. Fit again on all samples."
-            )
-    return ScaledOutputs(V, outputs, labels, links, weights)
+def _knowing_inputs(
+    pipeline: Pipeline, Z: np.ndarray, energies: np.ndarray, failed: np.ndarray | None
+) -> Pipeline:
+    core, failures = pipeline.core, pipeline.core.failures
+    if failed is not None:
+        failures = np.vstack([failures, pipeline.encode(failed)[0]])
+    core = replace(core, failures=failures, novelty=core.novelty.including(Z, energies))
+    return pipeline.changed(core, pipeline.decoder)
 
 
 def _widened(
@@ -164,7 +195,7 @@ def _widened(
     if 0 < len(modes) < max_rank and len(core.inputs) <= SPECTRAL_LIMIT and not core.smoothed:
         # The old outputs lie in the old modes' span, so their new coordinates are zero.
         rest -= Y @ modes
-        floor = 1e-6 * np.linalg.norm(old, axis=0).max()
+        floor = 1e-7 * np.linalg.norm(old, axis=0).max()
         extra = orthonormalise(rest, inner, floor)[: max_rank - len(modes)]
         modes = np.vstack([modes, extra])
         Y = np.hstack([Y, project(rest, np.zeros(width), inner.duals(extra), inner)])

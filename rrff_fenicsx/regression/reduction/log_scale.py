@@ -41,6 +41,14 @@ class Warp:
             U[:, columns[channel]] = gain * signed_log((U[:, columns[channel]] - origin) / width)
         return U
 
+    def inverse(self, W: np.ndarray, columns: list[slice]) -> np.ndarray:
+        """Vectors, one a row, back on the user's scale."""
+        U = np.array(W, dtype=float)
+        for channel, (origin, width, gain) in zip(self.channels, self.constants, strict=True):
+            t = U[:, columns[channel]] / gain
+            U[:, columns[channel]] = origin + width * np.copysign(np.expm1(np.abs(t)), t)
+        return U
+
     def of(self, channels: Collection[int]) -> Warp:
         """The same change, of these channels alone."""
         kept = np.isin(self.channels, list(channels))

@@ -10,7 +10,7 @@ from rrff_fenicsx.parallel.collective import on_root, sum_over_ranks
 from rrff_fenicsx.regression.arrays.checks import blocks
 from rrff_fenicsx.regression.reduction.pod import InnerProduct, orthonormalise
 
-_ROUNDING = 1e-7  # Gram matrices square the singular values.
+ROUNDING = 1e-7  # Gram matrices square the singular values.
 _STEPS_AT_ONCE = 256
 _RUNS_COMPARED = 2048
 _SHARE_OF_LEAST_ERROR = 0.05
@@ -46,7 +46,7 @@ class RunningBasis:
         self._modes = np.empty((0, 0))
         self._runs: list[np.ndarray] = []  # Weighted coordinates, on the modes of their day.
         self._sizes: list[float] = []
-        self._least = _ROUNDING
+        self._least = ROUNDING
 
     def add(self, steps: np.ndarray) -> None:
         """Take one run, of shape ``(steps, n)``."""
@@ -56,7 +56,8 @@ class RunningBasis:
         self._sizes.append(size)
         self._runs.append(np.zeros((len(steps), 0)))
         for block in blocks(len(steps), 1, _STEPS_AT_ONCE):
-            known = self._extend(steps[block] * self._roots[block], self._least * size)
+            rows = steps[block] * self._roots[block]
+            self._modes, known = extended(self._modes, rows, self._inner, self._least * size)
             self._runs[-1] = _widened(self._runs[-1], known.shape[1])
             self._runs[-1][block] = known
             if len(self._modes) > 1.5 * self._max_rank:
@@ -65,27 +66,13 @@ class RunningBasis:
     def finish(self) -> Reduction:
         """Keep the modes that matter beside the least error that a model of these runs can have."""
         comm = self._inner.comm
-        allowed = max(_ROUNDING, _SHARE_OF_LEAST_ERROR * on_root(comm, self._least_error))
+        allowed = max(ROUNDING, _SHARE_OF_LEAST_ERROR * on_root(comm, self._least_error))
         self._shrink(allowed)
         axes, _ = on_root(comm, lambda: _axes([run.T for run in self._relative()], allowed, None))
         coordinates = np.array([axes.T @ run for run in self._runs])
         squares = np.square(self._sizes) - np.sum(coordinates**2, axis=(1, 2))
         losses = np.sqrt(np.maximum(squares, 0))
         return Reduction(self._modes, (axes / self._roots).T, coordinates, losses)
-
-    def _extend(self, rows: np.ndarray, floor: float) -> np.ndarray:
-        """Add what the modes lack of these rows, and return their coordinates."""
-        inner, old = self._inner, self._modes
-        duals = inner.weigh(rows)
-        known = sum_over_ranks(inner.comm, duals @ old.T)
-        new = orthonormalise(rows - known @ old, inner, floor)
-        if not len(new):
-            return known
-        new = orthonormalise(
-            new - sum_over_ranks(inner.comm, inner.weigh(new) @ old.T) @ old, inner, 0.5
-        )
-        self._modes = np.vstack([old, new])
-        return np.hstack([known, sum_over_ranks(inner.comm, duals @ new.T)])
 
     def _shrink(self, allowed: float) -> float:
         """Turn to the leading modes. Returns the size of the first one dropped."""
@@ -109,8 +96,22 @@ class RunningBasis:
             return 0.0
         flat = np.array([run.ravel() for run in self._relative()])
         squares, vectors = np.linalg.eigh(flat @ flat.T)
-        inverse_diagonal = vectors**2 @ (1 / np.maximum(squares, _ROUNDING**2))
+        inverse_diagonal = vectors**2 @ (1 / np.maximum(squares, ROUNDING**2))
         return float(np.median(inverse_diagonal**-0.5))
+
+
+def extended(
+    modes: np.ndarray, rows: np.ndarray, inner: InnerProduct, floor: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The modes with what they lack of the rows above ``floor``, and the rows' coordinates."""
+    duals = inner.weigh(rows)
+    known = sum_over_ranks(inner.comm, duals @ modes.T)
+    new = orthonormalise(rows - known @ modes, inner, floor)
+    if not len(new):
+        return modes, known
+    overlap = sum_over_ranks(inner.comm, inner.weigh(new) @ modes.T)
+    new = orthonormalise(new - overlap @ modes, inner, 0.5)
+    return np.vstack([modes, new]), np.hstack([known, sum_over_ranks(inner.comm, duals @ new.T)])
 
 
 def _widened(run: np.ndarray, width: int) -> np.ndarray:

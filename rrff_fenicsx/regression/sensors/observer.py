@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,8 +10,29 @@ from typing import Any
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.regression.arrays.checks import as_numbers
+from rrff_fenicsx.regression.arrays.checks import as_numbers, blocks
 from rrff_fenicsx.regression.sensors.readout import Readout
+
+
+@dataclass
+class HistoryInput:
+    """From the steps of an input part to its coordinates.
+
+    Attributes:
+        start: The first of its columns in the pipeline's vector.
+        entries: ``(steps, n)``: where each value is in the user's vector, or -1 for a zero.
+        duals: For each quantity, those of its modes in time and in space.
+    """
+
+    start: int
+    entries: np.ndarray
+    duals: list[tuple[np.ndarray, np.ndarray]]
+
+    def factors(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """Each quantity's columns and duals."""
+        start = self.start
+        for time, space in self.duals:
+            yield slice(start, start := start + len(time) * len(space)), time, space
 
 
 @dataclass
@@ -22,19 +43,17 @@ class InputVector:
         sizes: The length of each part, by its key or index.
         sources: The entry that each of the pipeline's columns takes, or -1 for a zero.
         labels: For the columns that stand for a category, its label.
+        histories: The parts that the pipeline takes as coordinates. Their sources are -1.
     """
 
     sizes: dict[Any, int]
     sources: np.ndarray
     labels: dict[int, str]
+    histories: list[HistoryInput]
 
     @cached_property
     def size(self) -> int:
         return sum(self.sizes.values())
-
-    @cached_property
-    def is_identity(self) -> bool:
-        return not self.labels and np.array_equal(self.sources, np.arange(self.size))
 
     def __call__(self, x: Any) -> np.ndarray:
         entries = self._flat(x)
@@ -53,16 +72,24 @@ class InputVector:
         values = as_numbers(entries.tolist() if entries.dtype == object else entries, "The input")
         if not np.isfinite(values).all() or values.imag.any():
             raise InputError("The input must be real and finite.")
-        u = np.append(values.real.astype(float), 0)[self.sources]
+        values = np.append(values.real.astype(float), 0)
+        u = values[self.sources]
         u[hot] = 1
+        for history in self.histories:
+            for columns, time, space in history.factors():
+                u[columns] = (time @ values[history.entries] @ space.T).ravel()
         return u
 
     def pull_back(self, jacobian: np.ndarray) -> np.ndarray:
         varied = self.sources >= 0
         varied[list(self.labels)] = False
-        result = np.zeros((len(jacobian), self.size))
+        result = np.zeros((len(jacobian), self.size + 1))
         result[:, self.sources[varied]] = jacobian[:, varied]
-        return result
+        for history in self.histories:
+            for columns, time, space in history.factors():
+                own = jacobian[:, columns].reshape(len(jacobian), len(time), len(space))
+                result[:, history.entries] += time.T @ own @ space
+        return result[:, :-1]
 
     def _flat(self, x: Any) -> np.ndarray:
         kind = object if self.labels else None
@@ -86,26 +113,26 @@ class Observer:
     No call is collective, and none warns of extrapolation: ``std`` grows there. An input ``x`` is
     one flat array: each part's numbers or DOF values in turn. A dict or list of the parts serves
     too. The readings are one flat array, sensor by sensor, with the components of each in turn.
-    A 2D array holds one input a row, and gives one result a row.
+    A history is its steps in turn, on both sides. A 2D array holds one input a row, and gives one
+    result a row.
     """
 
     def __init__(self, inputs: InputVector, readouts: list[Readout], pairs: list[bool]) -> None:
         """``pairs`` tells the readouts that give the real and imaginary part of each reading."""
         self._inputs, self._readouts, self._pairs = inputs, readouts, pairs
-        plain = inputs.is_identity and len(readouts) == 1 and not pairs[0]
-        self._plain_shape = (inputs.size,) if plain else None
+        self._width = max(readout.matrix.shape[1] for readout in readouts)
 
     def __call__(self, x: Any) -> np.ndarray:
         """The ``m`` readings."""
-        if type(x) is np.ndarray and x.shape == self._plain_shape and x.dtype == np.float64:
-            # Optimisers and samplers take this path. Whatever is not finite shows in the result.
-            values = self._readouts[0].values(x)
-            if values[0] - values[0] == 0:
-                return values
-        if _are_rows(x):
-            return np.array([self(row) for row in x])
-        u = self._inputs(x)
-        return self._joined([readout.values(u) for readout in self._readouts])
+        inputs = x if _are_rows(x) else [x]
+        U = np.reshape([self._inputs(own) for own in inputs], (-1, len(self._inputs.sources)))
+        values = np.vstack(
+            [
+                self._joined([readout.values(U[rows]).T for readout in self._readouts]).T
+                for rows in blocks(len(U), self._width) or [slice(0)]
+            ]
+        )
+        return values if _are_rows(x) else values[0]
 
     def jacobian(self, x: Any) -> np.ndarray:
         """Shape ``(m, len(x))``. The column of a category is zero."""

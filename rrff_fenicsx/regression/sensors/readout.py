@@ -15,7 +15,6 @@ from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.pipeline.model import Core, Pipeline
 from rrff_fenicsx.regression.reduction.output_scale import Restorer
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
-from rrff_fenicsx.regression.sensors.compiled import Evaluator, compiled_evaluator
 
 
 @dataclass
@@ -29,7 +28,7 @@ class WholeSide:
 
 @dataclass
 class Readout:
-    """``matrix @ prediction``, from the pipeline's input vector.
+    """``matrix @ prediction + offset``, from the pipeline's input vector.
 
     Attributes:
         decoder: Of just those columns, or sums of columns, that the readings need.
@@ -43,6 +42,7 @@ class Readout:
     decoder: Decoder
     sides: tuple[WholeSide, WholeSide]
     matrix: sp.csr_array
+    offset: np.ndarray
     errors: np.ndarray
     sketch: Decoder
     volumes: np.ndarray
@@ -54,12 +54,10 @@ class Readout:
     def pipeline(self) -> Pipeline:
         return Pipeline(self.encoder, self.core, self.decoder, self.sides)
 
-    @cached_property
-    def values(self) -> Evaluator:
-        return compiled_evaluator(self.pipeline, self.matrix) or self.plain_values
-
-    def plain_values(self, u: np.ndarray) -> np.ndarray:
-        return self.matrix @ self.pipeline.predict(u[None], self.pipeline.encode(u[None])[0])[0]
+    def values(self, U: np.ndarray) -> np.ndarray:
+        """Of inputs, one a row."""
+        P = self.pipeline.predict(U, self.pipeline.encode(U)[0])
+        return (self.matrix @ P.T).T + self.offset
 
     def jacobian(self, u: np.ndarray) -> np.ndarray:
         count = self.matrix.shape[0]

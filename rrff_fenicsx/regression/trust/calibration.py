@@ -31,14 +31,14 @@ class Tally(NamedTuple):
 
 
 @dataclass
-class Yardstick:
+class ReferenceNorm:
     """What errors are relative to: an output's own norm, or ``typical`` if that is negligible."""
 
     typical: float = 0.0
     negligible: float = 0.0
 
     @classmethod
-    def of(cls, sizes: np.ndarray, scale_free: bool) -> Yardstick:
+    def of(cls, sizes: np.ndarray, scale_free: bool) -> ReferenceNorm:
         """From the training outputs. A scale-free model is meant to resolve the least of them."""
         present = sizes[sizes > 1e-12 * sizes.max()]
         typical = float(np.median(present)) if len(present) else 0.0
@@ -59,19 +59,32 @@ class Scores:
         errors: The relative errors, sorted. Files of format 1 have none.
     """
 
-    yardstick: Yardstick
+    reference: ReferenceNorm
     values: np.ndarray
     mean_error: float
     errors: np.ndarray
 
     @classmethod
-    def of(cls, tally: Tally, difficulty: np.ndarray, yardstick: Yardstick) -> Scores:
-        relative = safe_ratio(tally.errors, yardstick(tally.true_sizes))
+    def of(cls, tally: Tally, difficulty: np.ndarray, reference: ReferenceNorm) -> Scores:
+        relative = safe_ratio(tally.errors, reference(tally.true_sizes))
         defined = np.isfinite(relative)
         values = np.full(len(relative), np.inf)
-        values[defined] = relative[defined] * (yardstick(tally.sizes) / difficulty)[defined]
+        values[defined] = relative[defined] * (reference(tally.sizes) / difficulty)[defined]
         mean = float(relative[defined].mean()) if defined.any() else math.inf
-        return cls(yardstick, np.sort(values), mean, np.sort(relative[defined]))
+        return cls(reference, np.sort(values), mean, np.sort(relative[defined]))
+
+    def scaled(self, errors: float, values: float) -> Scores:
+        """With the errors and the values so many times as large."""
+        mean = errors * self.mean_error
+        return Scores(self.reference, values * self.values, mean, errors * self.errors)
+
+    def joined(self, other: Scores) -> Scores:
+        """Of the samples of both."""
+        pair = self, other
+        values = np.sort(np.concatenate([own.values for own in pair]))
+        mean = sum(len(own.values) * own.mean_error for own in pair) / len(values)
+        errors = np.sort(np.append(self.errors, other.errors)) if len(self.errors) else self.errors
+        return Scores(self.reference, values, mean, errors)
 
     def bounds(self, difficulty: np.ndarray, sizes: np.ndarray, confidence: float) -> np.ndarray:
         """Bounds on the relative error of predictions with these norms.
@@ -83,7 +96,7 @@ class Scores:
         rank = math.ceil(confidence * (len(self.values) + 1) - 1e-9)
         if rank > len(self.values):
             return np.full(len(sizes), np.inf)
-        return safe_ratio(self.values[rank - 1] * difficulty, self.yardstick(sizes))
+        return safe_ratio(self.values[rank - 1] * difficulty, self.reference(sizes))
 
 
 @dataclass
@@ -111,7 +124,10 @@ class Calibration:
         return scores
 
     def difficulty(self, Z: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-        return self.spread(Z) ** self.exponent * self.l2.yardstick(sizes) ** self.size_power
+        return self.difficulty_at(self.spread(Z), sizes)
+
+    def difficulty_at(self, spreads: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+        return spreads**self.exponent * self.l2.reference(sizes) ** self.size_power
 
 
 def best_powers(

@@ -37,6 +37,11 @@ class Novelty:
         """Above 1 for a novel input. ``energies`` are the squared norms of the centred inputs."""
         return (self._measures(Z, energies, 0) / self.limits).max(axis=1)
 
+    @property
+    def outside_limit(self) -> float:
+        """On the norm of what lies beyond the leading coordinates."""
+        return float(self.limits[1])
+
     def including(self, Z: np.ndarray, energies: np.ndarray) -> Novelty:
         """With these inputs counted as known."""
         novel = Z[self(Z, energies) > 0.8, : len(self.centre)]

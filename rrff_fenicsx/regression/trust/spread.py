@@ -15,12 +15,16 @@ from rrff_fenicsx.regression.tuning.folds import rows_by_size
 
 @dataclass
 class Spread:
-    """For the kernel of unit height and the given ``nu`` at ``points = Z @ metric``."""
+    """For the kernel of unit height and the given ``nu`` at ``points = Z @ metric``.
+
+    No input's spread is below ``floor``.
+    """
 
     metric: np.ndarray
     points: np.ndarray
     nu: float
     nugget: float
+    floor: float = 0.0
 
     @cached_property
     def _inverse_factor(self) -> np.ndarray:
@@ -31,7 +35,8 @@ class Spread:
         return Z[:, : len(self.metric)] @ self.metric
 
     def __call__(self, Z: np.ndarray) -> np.ndarray:
-        return np.sqrt(self._variances(self._explained(self.embed(Z))) + self.nugget)
+        variances = self._variances(self._explained(self.embed(Z))) + self.nugget
+        return np.maximum(np.sqrt(variances), self.floor)
 
     def left_out(self, groups: np.ndarray | None = None) -> np.ndarray:
         """At each of the points, had neither it nor the others of its group been known."""

@@ -9,7 +9,7 @@ import numpy as np
 
 from rrff_fenicsx.parallel.collective import on_root, share_out
 from rrff_fenicsx.regression.tuning.fresh_modes import FreshModes
-from rrff_fenicsx.regression.tuning.kernel_fits import Solution, solve_spectral
+from rrff_fenicsx.regression.tuning.kernel_fits import Kernel, Solution, solve_spectral
 from rrff_fenicsx.regression.tuning.kernel_search import Settings, embed
 from rrff_fenicsx.regression.tuning.leave_one_out import kernel_spectrum, mean_norm
 
@@ -86,11 +86,17 @@ def blend(
         return np.argsort(-importance, kind="stable")[: _MOST_MEMBERS - 1].tolist()
 
     solutions = share_out(comm, solved, candidates)
-    members = [main, *share_out(comm, cross_fitted, on_root(comm, promising))]
-    return on_root(comm, lambda: _average(members, fresh.folds))
+    chosen = on_root(comm, promising)
+    members, kernels = (
+        [main, *share_out(comm, cross_fitted, chosen)],
+        [candidates[i] for i in chosen],
+    )
+    return on_root(comm, lambda: _average(members, [own, *kernels], fresh.folds))
 
 
-def _average(members: list[Solution], folds: list[np.ndarray]) -> Solution:
+def _average(
+    members: list[Solution], kernels: list[Candidate], folds: list[np.ndarray]
+) -> Solution:
     main, misses = members[0], np.array([member.residuals for member in members])
     totals = np.abs(misses).sum(axis=1)
     residuals = np.empty_like(main.residuals)
@@ -100,12 +106,15 @@ def _average(members: list[Solution], folds: list[np.ndarray]) -> Solution:
     # The main kernel won its place on these very samples, so it has to win by a margin.
     if mean_norm(residuals) > _MARGIN * mean_norm(main.residuals):
         return main
-    first, *others = (
-        member.model.scaled(1, share)
-        for member, share in zip(members, _shares(totals, len(residuals)), strict=True)
-    )
+    shares = _shares(totals, len(residuals))
+    first, *others = (m.model.scaled(1, share) for m, share in zip(members, shares, strict=True))
+    blended = [
+        Kernel(kernel.metric, kernel.settings, member.penalties, shares=share)
+        for kernel, member, share in zip(kernels, members, shares, strict=True)
+    ]
     best = min(members, key=lambda member: mean_norm(member.residuals))
-    return Solution(replace(first, others=others), main.penalties, residuals, spline=best.spline)
+    model = replace(first, others=others)
+    return Solution(model, main.penalties, residuals, spline=best.spline, blended=blended)
 
 
 def _shares(errors: np.ndarray, n_samples: int) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Which samples are held out together: repeats of one input, and the steps of one run.
 
-Leaving a sample out while its twin or its neighbour in time stays in would hide most of the error.
+Leaving a sample out while a repeat or a neighbour in time stays in would hide most of the error.
 """
 
 from collections.abc import Iterator
@@ -75,10 +75,10 @@ def _possible_runs(Z: np.ndarray, parameters: bool) -> Iterator[np.ndarray]:
     yield np.r_[0, np.cumsum(jumps)]
     if parameters and 1 < Z.shape[1] <= 32:
         for column in range(Z.shape[1]):
-            yield twins(np.delete(Z, column, axis=1))[1]
+            yield distinct_rows(np.delete(Z, column, axis=1))[1]
 
 
-def twins(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(Z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first row of each group of rows that are equal to rounding, and each row's group."""
     keys = Z @ np.random.default_rng(0).standard_normal(Z.shape[1])
     order, tolerance = np.argsort(keys), 1e-10 * np.linalg.norm(Z) / np.sqrt(len(Z))

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -26,11 +27,28 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
 
+@dataclass
+class Kernel:
+    """What was tuned, for solving again.
+
+    Attributes:
+        penalties: One an output coordinate.
+        n_features: 0 for the exact kernel.
+        shares: In a blend, its share of each output coordinate.
+    """
+
+    metric: np.ndarray
+    settings: Settings
+    penalties: np.ndarray
+    n_features: int = 0
+    shares: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+
 class Solution(NamedTuple):
     """A model, its penalty for each output, and the leave-one-out residuals of the held rows.
 
     ``spectrum`` gives those of other outputs, if the solve made one. ``spline`` says that an
-    interpolating spline is the best part of the model.
+    interpolating spline is the best part of the model. ``blended`` has the kernels of a blend.
     """
 
     model: Expansion
@@ -38,6 +56,7 @@ class Solution(NamedTuple):
     residuals: np.ndarray
     spectrum: Spectrum | None = None
     spline: bool = False
+    blended: Sequence[Kernel] = ()
 
 
 def solve_spectral(
@@ -48,11 +67,16 @@ def solve_spectral(
     penalties: np.ndarray | None = None,
     groups: np.ndarray | None = None,
 ) -> Solution:
-    """The exact kernel with a penalty for each output, chosen here unless given. Holds all rows."""
+    """The exact kernel with a penalty for each output. Holds all rows.
+
+    ``penalties`` may give those of the leading outputs. The others are chosen here.
+    """
     points = embed(Z, metric)
     spectrum, vectors = kernel_spectrum(settings.gram(points), Y, slice(None), groups)
-    if penalties is None:
-        penalties = choose_penalties([spectrum])[0]
+    penalties = np.empty(0) if penalties is None else penalties
+    if len(penalties) < Y.shape[1]:
+        rest = replace(spectrum, moments=spectrum.moments[:, len(penalties) :])
+        penalties = np.append(penalties, choose_penalties([rest])[0])
     model = _kernel_model(points, vectors @ spectrum.coefficients(penalties), metric, settings)
     return Solution(model, penalties, spectrum.residuals(penalties), spectrum)
 

@@ -103,9 +103,9 @@ def choose_recipe(
         recipe, frame = _with_likeliest_scales(recipe, frame, Zs, Ys, together, comm)
 
     # One fold says little about few samples.
-    judges = folds if M <= 200 else folds[-1:]
-    scored = [np.flatnonzero(np.isin(sample, fold)) for fold in judges]
-    frames, base = [frame] * len(judges), recipe.stages[0][0].metric(frame)
+    validation = folds if M <= 200 else folds[-1:]
+    scored = [np.flatnonzero(np.isin(sample, fold)) for fold in validation]
+    frames, base = [frame] * len(validation), recipe.stages[0][0].metric(frame)
     views = list(zip(frames, scored, strict=True))
     error = on_root(comm, lambda: score(recipe.settings, Zs, Ys, views, M, together).error)
     for _ in range(rounds if base.shape[1] > 1 and M >= 20 else 0):
@@ -113,7 +113,7 @@ def choose_recipe(
         frames = share_out(
             comm,
             lambda job: _learn(Z, Y, rows_without(M, job[0]), job[1], base, *recipe.stages[-1]),
-            list(zip(judges, frames, strict=True)),
+            list(zip(validation, frames, strict=True)),
         )
         start = recipe.settings if len(recipe.stages) > 1 else replace(recipe.settings, power=0.25)
         ranks = sorted({*rank_ladder(base.shape[1]), start.rank})
@@ -123,7 +123,7 @@ def choose_recipe(
         if gain < (0.05 if parameters else 0.005):
             break
         recipe.stages.append(stage)
-        recipe.judged_frame, recipe.judged_row = frames[-1], judges[-1][0]
+        recipe.judged_frame, recipe.judged_row = frames[-1], validation[-1][0]
         error = stage[1].error
         if gain < 0.02:
             break

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -12,15 +12,16 @@ from rrff_fenicsx.parallel.memory import available_bytes
 from rrff_fenicsx.regression.methods.expansion import Expansion
 from rrff_fenicsx.regression.methods.kernels import KernelTerms
 from rrff_fenicsx.regression.tuning.blending import Candidate, blend
-from rrff_fenicsx.regression.tuning.folds import group_means, split, twins
+from rrff_fenicsx.regression.tuning.folds import distinct_rows, group_means, split
 from rrff_fenicsx.regression.tuning.fresh_modes import FreshModes
 from rrff_fenicsx.regression.tuning.kernel_fits import (
+    Kernel,
     Solution,
     solve_cholesky,
     solve_features,
     solve_spectral,
 )
-from rrff_fenicsx.regression.tuning.kernel_search import Settings, embed
+from rrff_fenicsx.regression.tuning.kernel_search import embed
 from rrff_fenicsx.regression.tuning.leave_one_out import (
     choose_penalties,
     kernel_spectrum,
@@ -34,18 +35,8 @@ if TYPE_CHECKING:
 
 SPECTRAL_LIMIT = 2500
 _TRIAL_ROWS, _CHOLESKY_LIMIT = 3500, 12_000
-_HELD_ROWS = 1500
+HELD_ROWS = 1500
 _BLENDING_LIMIT = 800
-
-
-@dataclass
-class Kernel:
-    """What was tuned, for solving again. ``n_features`` is 0 for the exact kernel."""
-
-    metric: np.ndarray
-    settings: Settings
-    penalties: np.ndarray
-    n_features: int
 
 
 @dataclass
@@ -56,8 +47,7 @@ class Tuned:
         model: Predicts the leading output coordinates; the rest cannot be predicted.
         held: Rows for which ``held_predictions`` were made without their own output.
         held_predictions: ``(len(held), r)``.
-        settings: The kernel, if it was tuned here.
-        penalties: One an output coordinate.
+        kernels: Those that were tuned here, the main one first.
         stage_errors: Validation error in the plain frame and after each round of learning the
             metric, relative to the outputs' spread.
     """
@@ -65,15 +55,8 @@ class Tuned:
     model: Expansion
     held: np.ndarray
     held_predictions: np.ndarray
-    settings: Settings | None = None
-    penalties: np.ndarray | None = None
+    kernels: list[Kernel] = field(default_factory=list)
     stage_errors: np.ndarray | None = None
-
-    def kernel(self) -> Kernel | None:
-        if self.settings is None or self.penalties is None:
-            return None
-        n_features = 0 if self.model.terms.radial else len(self.model.terms)
-        return Kernel(np.asarray(self.model.metric), self.settings, self.penalties, n_features)
 
 
 def tune(
@@ -106,7 +89,7 @@ def tune(
     if not (Z.any() and Y.any()):
         return constant_fit(Z, Y)
     z_scale, y_scale = (np.linalg.norm(side) / np.sqrt(len(Z)) for side in (Z, Y))
-    distinct, repeats = on_root(comm, lambda: twins(Z))
+    distinct, repeats = on_root(comm, lambda: distinct_rows(Z))
     shuffle, groups, folds = _arrange(distinct, groups, seed)
     order, M = distinct[shuffle], len(distinct)
     Z, Y = Z[order], group_means(Y, repeats)[shuffle]
@@ -119,40 +102,25 @@ def tune(
     if M <= SPECTRAL_LIMIT:
         fresh = on_root(comm, lambda: FreshModes(Y, folds, groups))
         solution = _solve_few(Z, Y, recipe, frame, folds, fresh, parameters, comm)
-        count = max(fewest, _useful_outputs(fresh.targets, solution.residuals, emphasis))
+        count = max(fewest, useful_outputs(fresh.targets, solution.residuals, emphasis))
         if solution.spline:  # Its late modes belong to single samples, and serve their neighbours.
             count = Y.shape[1]
         predictions = fresh.in_common_modes((fresh.targets - solution.residuals)[:, :count])
     else:  # One sample among so many hardly shapes the modes.
         solution = _solve_many(Z, Y, recipe, frame, folds[0], groups, n_features, seed, comm)
-        count = max(fewest, _useful_outputs(Y[folds[0]], solution.residuals, emphasis))
+        count = max(fewest, useful_outputs(Y[folds[0]], solution.residuals, emphasis))
         predictions = (Y[folds[0]] - solution.residuals)[:, :count]
     model = solution.model.leading_outputs(count).scaled(1 if parameters else z_scale, y_scale)
+    model = _without_unused_inputs(model).steadied(Z * (1 if parameters else z_scale), Y * y_scale)
+    size = 0 if model.terms.radial else len(model.terms)
+    main = Kernel(np.asarray(model.metric), recipe.settings, solution.penalties, size)
     return Tuned(
-        _without_unused_inputs(model).steadied(Z * (1 if parameters else z_scale), Y * y_scale),
+        model,
         order[M - len(predictions) :],
         predictions * y_scale,
-        recipe.settings,
-        solution.penalties,
+        list(solution.blended) or [main],
         np.array([tuned.error for _, tuned in recipe.stages]),
     )
-
-
-def solve_again(
-    kernel: Kernel, Z: np.ndarray, Y: np.ndarray, seed: int, comm: MPI.Comm | None
-) -> Expansion:
-    """Fit other data, which may have more outputs, with the same metric and kernel. Collective."""
-    metric, settings, penalties = kernel.metric, kernel.settings, kernel.penalties
-    if len(Z) <= SPECTRAL_LIMIT:
-        penalties = np.pad(penalties, (0, Y.shape[1]), mode="edge")[: Y.shape[1]]
-        return on_root(comm, lambda: solve_spectral(Z, Y, metric, settings, penalties).model)
-    if not kernel.n_features and on_root(comm, lambda: len(Z) <= _cholesky_limit()):
-        penalty = float(np.median(penalties[:8]))
-        return on_root(comm, lambda: solve_cholesky(Z, Y, metric, settings, penalty).model)
-    size = kernel.n_features or 4096
-    held = min(_HELD_ROWS, len(Z))
-    fit = solve_features(Z, Y, metric, settings, n_features=size, n_held=held, seed=seed, comm=comm)
-    return fit[0].model
 
 
 def constant_fit(Z: np.ndarray, Y: np.ndarray) -> Tuned:
@@ -169,7 +137,7 @@ def _arrange(
     Many rows have one fold, which comes last.
     """
     M, rng = len(distinct), np.random.default_rng(seed)
-    shuffle, n_held = rng.permutation(M), min(_HELD_ROWS, M // 3)
+    shuffle, n_held = rng.permutation(M), min(HELD_ROWS, M // 3)
     if groups is not None:
         groups = rng.permutation(groups.max() + 1)[groups[distinct][shuffle]]
         # Repeats belong to the group of their first sample, which may leave just one.
@@ -198,8 +166,8 @@ def _solve_few(
 
     blends = parameters and len(Z) <= _BLENDING_LIMIT
     # A learned metric has seen the outputs, so each fold is judged under one learned without it.
-    judges = folds if recipe.learns or (blends and recipe.rivals) else []
-    whole, *by_fold = share_out(comm, lambda f: replay(recipe, frame, Z, Y, f), [None, *judges])
+    validation = folds if recipe.learns or (blends and recipe.rivals) else []
+    whole, *by_fold = share_out(comm, lambda f: replay(recipe, frame, Z, Y, f), [None, *validation])
     kernels = [
         Candidate(own, whole[i], [metrics[i] for metrics in by_fold])
         for i, own in enumerate([settings, *(rival for rival, _ in recipe.rivals)])
@@ -252,7 +220,7 @@ def _solve_many(
         return solve_cholesky(Z[rows], Y[rows], metric, settings, tuned.penalty, len(fold), groups)
 
     def exact_if_better() -> Solution:
-        error, limit = mean_norm(features.residuals), _cholesky_limit()
+        error, limit = mean_norm(features.residuals), cholesky_limit()
         if limit < _TRIAL_ROWS:
             return features
         # The kernel is costly, so it needs a sign that the features fall short: that half of them
@@ -268,7 +236,7 @@ def _solve_many(
     return on_root(comm, exact_if_better)
 
 
-def _cholesky_limit() -> int:
+def cholesky_limit() -> int:
     return min(_CHOLESKY_LIMIT, int(np.sqrt(max(available_bytes(), 0) / 16)))
 
 
@@ -278,7 +246,7 @@ def _without_unused_inputs(model: Expansion) -> Expansion:
     return replace(model, centre=model.centre[:used], metric=metric[:used])
 
 
-def _useful_outputs(Y: np.ndarray, residuals: np.ndarray, emphasis: np.ndarray | None) -> int:
+def useful_outputs(Y: np.ndarray, residuals: np.ndarray, emphasis: np.ndarray | None) -> int:
     """The outputs after so many cost prediction time, and add no accuracy in either norm."""
     counts = []
     for sizes in [np.ones(1)] if emphasis is None else [np.ones(1), emphasis]:

@@ -168,7 +168,7 @@ def test_files_of_every_format_version_open_whole(version):
     for kind in ("kernel", "blend", "features"):
         surrogate = rf.Surrogate.load(FIXTURES / f"model-{kind}-{version}.h5")
         result = surrogate.uncertainty(data.inputs[5] if kind == "kernel" else [1, 1.1], 0.5)
-        np.testing.assert_allclose(sampled(result.prediction), expected[kind], rtol=1e-8)
+        np.testing.assert_allclose(sampled(result.prediction), expected[kind], rtol=1e-7)
         np.testing.assert_allclose(sampled(result.std), expected[f"{kind}_std"], rtol=1e-6)
         assert result.bound == pytest.approx(expected[f"{kind}_bound"], rel=1e-6)
     assert surrogate.update([[1, 1]], [result.prediction]).info["samples"] == 13

@@ -84,6 +84,13 @@ def test_many_samples_overrule_a_scale_that_helps_few():
     assert rf.relative_error(many.predict(X[400:]), Y[400:]) < 3e-4
 
 
+@pytest.mark.parametrize("count", [6, 12])
+def test_few_samples_over_decades_do_as_well_as_logarithms_by_hand(count):
+    X = np.random.default_rng(2).uniform(0.1, 10, (count + 100, 2))
+    Y = np.array([parametric.heated_wall(p) for p in X])
+    assert parametric.beside_logarithms(X, Y, count)["over by hand"] < 1.2
+
+
 def test_six_decades_take_a_logarithm():
     Y = np.array([10 ** (-6 * a) * np.exp(-(1 + 4 * b) * x) * (1 + c * x * x) for a, b, c in P])
     (found, choices), plain = errors(Y), errors(Y, log_outputs=False)[0]
@@ -106,8 +113,7 @@ def test_norms_over_decades_are_learned_apart_from_shapes():
     assert before < 1e-3
     check_derivatives(model, P[60], P[61], wave(V, 1, 2))
     assert model.update(P[50:80], outputs[50:80]).errors(P[80:], outputs[80:]).mean() < before
-    with pytest.raises(rf.InputError, match="Fit again"):
-        model.update(P[:1], [fem.Function(V)])
+    assert model.update(P[80:81], [fem.Function(V)]).info["output_scale"] == "plain"
 
 
 def test_only_the_parameters_that_gain_take_a_logarithm():

@@ -24,7 +24,7 @@ from rrff_fenicsx.regression.reduction.pod import ChangedSnapshots, InnerProduct
 Categories = list[list[str]]
 
 
-class Numbers:
+class NumberPart:
     """One part of numbers, held by all ranks if ``shared``, and otherwise by rank 0."""
 
     def __init__(
@@ -96,7 +96,7 @@ class Numbers:
         )
 
 
-class Learned(Joined):
+class PipelineSide(Joined):
     """A side for a pipeline. ``pack`` turns the rows of ``layout`` into its vectors.
 
     Args:
@@ -113,7 +113,7 @@ class Learned(Joined):
         self.categories = categories or [[] for _ in stored]
         self._shared = role == "input" and all(isinstance(p, ParameterLayout) for p in stored)
         parts = [
-            Numbers(part, labels, self._shared, title)
+            NumberPart(part, labels, self._shared, title)
             if isinstance(part, ParameterLayout)
             else part
             for part, labels, title in zip(stored, self.categories, titles, strict=True)
@@ -127,6 +127,18 @@ class Learned(Joined):
             for part, own in zip(self.parts, self.slices, strict=True)
             for cloud in part.clouds
         ]
+
+    @cached_property
+    def category_columns(self) -> list[tuple[slice, int]]:
+        """For each category, where this rank's vector has its labels, and how many there are."""
+        found = []
+        for part, own in zip(self.parts, self.slices, strict=True):
+            start = own.start
+            for labels in part.categories if isinstance(part, NumberPart) else ():
+                stop = min(start + (len(labels) or 1), own.stop)
+                found += [(slice(start, stop), len(labels))] * bool(labels)
+                start = stop
+        return found
 
     @cached_property
     def inner(self) -> InnerProduct:
@@ -146,36 +158,36 @@ class Learned(Joined):
 
     def pack(self, rows: np.ndarray) -> np.ndarray:
         """Not collective."""
-        return self._each(rows, self._stored.slices, Numbers.pack)
+        return self._each(rows, self._stored.slices, NumberPart.pack)
 
     def pack_change(self, row: np.ndarray) -> np.ndarray:
         """A direction in which to differentiate."""
-        return self._each(row, self._stored.slices, Numbers.pack_change)
+        return self._each(row, self._stored.slices, NumberPart.pack_change)
 
     def unpack(self, rows: np.ndarray) -> np.ndarray:
         """Collective."""
-        return self._each(rows, self.slices, Numbers.unpack)
+        return self._each(rows, self.slices, NumberPart.unpack)
 
     def packed(self, snapshots: Snapshots) -> Snapshots:
-        fields = not any(isinstance(part, Numbers) for part in self.parts)
+        fields = not any(isinstance(part, NumberPart) for part in self.parts)
         return snapshots if fields else ChangedSnapshots(snapshots, self.pack)
 
     def pack_known(self, rows: np.ndarray) -> np.ndarray | None:
         """Those rows whose categories the model has met, if there are any."""
         known = np.ones(len(rows), bool)
         for part, own in zip(self.parts, self._stored.slices, strict=True):
-            if isinstance(part, Numbers):
+            if isinstance(part, NumberPart):
                 known &= part.known(rows[:, own]).all(axis=1)
         return self.pack(rows[known]) if known.any() else None
 
     def columns_from(self, stored: list[np.ndarray]) -> np.ndarray:
         """The columns in a file, given those of each part of ``layout``."""
         pairs = zip(self.parts, stored, strict=True)
-        return self.join_columns([p.columns if isinstance(p, Numbers) else c for p, c in pairs])
+        return self.join_columns([p.columns if isinstance(p, NumberPart) else c for p, c in pairs])
 
     def _each(self, rows: np.ndarray, slices: list[slice], change: Callable) -> np.ndarray:
         pieces = [
-            change(part, rows[..., own]) if isinstance(part, Numbers) else rows[..., own]
+            change(part, rows[..., own]) if isinstance(part, NumberPart) else rows[..., own]
             for part, own in zip(self.parts, slices, strict=True)
         ]
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces, axis=-1)

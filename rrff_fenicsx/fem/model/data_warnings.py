@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
-
 import numpy as np
 
-from rrff_fenicsx.errors import ExtrapolationWarning
+from rrff_fenicsx.errors import ExtrapolationWarning, warn_user
 from rrff_fenicsx.fem.model.fitted import FittedModel, Predicted
 
 
@@ -14,22 +12,20 @@ def warn_of_poor_data(model: FittedModel) -> None:
     cores = [head.pipeline.core for head in model.heads]
     for core, title in zip(cores, model.outputs.structure.titles("outputs"), strict=True):
         if not (core.inputs.any() and core.outputs.any()):
-            warnings.warn(
+            warn_user(
                 f"All {title if core.inputs.any() else 'inputs'} are the same, so the model "
-                "predicts a constant. If one Function was reused for them, store copies.",
-                stacklevel=3,
+                "predicts a constant. If one Function was reused for them, store copies."
             )
     if runs := max(core.choices.get("apparent_runs", 0) for core in cores):
-        warnings.warn(
+        warn_user(
             f"The samples look like steps of {runs} runs, so the held-out error and the bounds are "
             "too small for a new run. Give each sample's run as groups: Surrogate.fit(..., "
-            "groups=), or rrff fit --groups.",
-            stacklevel=3,
+            "groups=), or rrff fit --groups."
         )
 
 
-class Doubts:
-    """Gathers the doubtful inputs of many batches, so that one call warns once."""
+class UnusualInputs:
+    """Gathers the unusual inputs of many batches, so that one call warns once."""
 
     def __init__(self, subject: str = "The input") -> None:
         self._subject = subject
@@ -37,11 +33,13 @@ class Doubts:
         self._near_failures: list[int] = []
         self._count = 0
 
-    def add(self, batch: list[Predicted]) -> None:
+    def noted(self, batch: list[Predicted]) -> list[Predicted]:
+        """The batch itself."""
         for part in batch:
             self._novel += (self._count + np.flatnonzero(part.novel)).tolist()
             self._near_failures += (self._count + np.flatnonzero(part.near_failures)).tolist()
         self._count += len(batch[0].novel)
+        return batch
 
     def warn(self, numbered: bool) -> None:
         for samples, where in (
@@ -53,9 +51,8 @@ class Doubts:
         ):
             if samples:
                 which = f"{len(set(samples))} of {self._count} inputs, first sample {min(samples)},"
-                warnings.warn(
+                warn_user(
                     f"{which + ' are' if numbered else self._subject + ' is'} {where}. Neither the "
                     "prediction nor its error bound can be trusted there.",
                     ExtrapolationWarning,
-                    stacklevel=4,
                 )
