@@ -37,6 +37,7 @@ NAMES = {
     "update": "fits:update",
     "trust": "trust:run",
     "parametric": "parametric:run",
+    "few-samples": "parametric:few",
     "threads": "threads:run",
     "mesh-files": "mesh_files:run",
 }
