@@ -1,6 +1,6 @@
 """What an expert would try in PETSc's own options, for each program.
 
-The first set of each list is the fastest on one rank that keeps the program's results.
+The first set of each list is the fastest yet measured, on one rank, that keeps the results.
 ``python -m benchmarks programs --modes search`` runs them all.
 """
 
@@ -36,16 +36,16 @@ CANDIDATES = {
         given(plate=f"{OLD_FACTORS} {POD}"),
     ],
     "convection": [
-        given(stokes=CHOLESKY, heat=f"{OLD_FACTORS} {POD}"),
         given(stokes=CHOLESKY),
+        given(stokes=CHOLESKY, heat=f"{OLD_FACTORS} {POD}"),
     ],
     "indentation": [
         given(rubber=CHOLESKY),
         given(rubber=OLD_FACTORS),
     ],
     "laser_heating": [
-        given(plate=lag(10)),
         given(plate=f"{lag(10)} ksp_rtol=1e-2"),
+        given(plate=lag(10)),
         given(plate=f"{SAME_FACTORS} snes_ksp_ew=1"),
     ],
     "monte_carlo": [given(ground=CHOLESKY)],
