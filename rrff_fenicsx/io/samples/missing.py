@@ -124,7 +124,14 @@ def _rows_by_cell(sites: Sites, name: str) -> tuple[Element | None, np.ndarray]:
 
 def _around_holes(points: np.ndarray, missing: np.ndarray) -> MeshArrays:
     """A mesh with every point that has a value, and without the cells that span a hole."""
-    present = points[~missing]
+    present, cells = points[~missing], triangulate(points)
+    cells = (np.cumsum(~missing) - 1)[cells[~missing[cells].any(axis=1)]]
+    if len(np.unique(cells)) < len(present):  # Some points have no cell without a missing one.
+        cells = _bridging_cells(present, points[missing])
+    return MeshArrays(_SIMPLICES[cells.shape[1]], 1, "unset", present, cells)
+
+
+def _bridging_cells(present: np.ndarray, absent: np.ndarray) -> np.ndarray:
     cells = triangulate(present)
     corners = present[cells]
     # A cell spans a hole if a missing point is nearest to its middle or to that of an edge.
@@ -132,10 +139,10 @@ def _around_holes(points: np.ndarray, missing: np.ndarray) -> MeshArrays:
     middles = np.hstack(
         [corners.mean(1, keepdims=True), (corners[:, first] + corners[:, second]) / 2]
     )
-    to_missing, to_present = (KDTree(own).query(middles)[0] for own in (points[missing], present))
+    to_missing, to_present = (KDTree(own).query(middles)[0] for own in (absent, present))
     kept = (to_missing > (1 - 1e-6) * to_present).all(axis=1)
     # A point at the rim of a hole keeps the smallest of its cells, if it has no other.
     by_size = np.argsort(np.ptp(corners, axis=1).sum(axis=1), kind="stable")
     smallest = by_size[np.unique(cells[by_size], return_index=True)[1] // cells.shape[1]]
     kept[smallest[np.setdiff1d(np.arange(len(present)), cells[kept])]] = True
-    return MeshArrays(_SIMPLICES[cells.shape[1]], 1, "unset", present, cells[kept])
+    return cells[kept]

@@ -5,6 +5,7 @@ import ufl
 from dolfinx import fem
 
 import rrff_fenicsx as rf
+from rrff_fenicsx.io.results.writing import write_results
 from rrff_fenicsx.parallel.collective import on_root
 from sample_files import assert_equals, lattice, read_samples
 
@@ -60,6 +61,16 @@ def test_no_cell_spans_the_hole(tmp_path):
     assert 3**2 < 36 * (1 - area) < 4**2  # The rim is within half a box of the last values.
 
 
+@pytest.mark.filterwarnings("ignore:.*left out of the mesh")
+@pytest.mark.parametrize("seed", range(3))
+def test_every_point_with_a_value_stays(tmp_path, seed):
+    hole = np.random.default_rng(seed).random(49) < 0.5
+    np.savez(tmp_path / "u.npz", u=values(hole=hole), points=POINTS)
+    samples = read_samples(tmp_path / "u.npz")
+    np.testing.assert_allclose(samples.sites.points, POINTS[~hole], atol=1e-12)
+    np.testing.assert_array_equal(samples.sites.values(next(iter(samples))), 1 + POINTS[~hole, 0])
+
+
 @pytest.mark.parallel
 @pytest.mark.filterwarnings("ignore:.*left out of the mesh")
 @pytest.mark.parametrize(
@@ -77,3 +88,16 @@ def test_values_that_only_some_samples_lack(comm, shared_tmp, place, value, mess
     on_root(comm, lambda: np.savez(shared_tmp / "u.npz", k=K, u=u, points=POINTS))
     with pytest.raises(rf.InputError, match=message):
         rf.read_dataset(f"{shared_tmp}/u.npz:k", f"{shared_tmp}/u.npz:u")
+
+
+@pytest.mark.filterwarnings("ignore:.*left out of the mesh")
+def test_mixed_cells_that_remain_are_written_back(tmp_path):
+    points = np.c_[np.tile(range(4), 2), np.repeat([0, 1], 4), np.zeros(8)]
+    cells = [("quad", [[0, 1, 5, 4], [1, 2, 6, 5]]), ("triangle", [[2, 3, 7], [2, 7, 6]])]
+    u = np.r_[np.nan, points[1:, 0]]
+    meshio.Mesh(points, cells, {"u": u}).write(tmp_path / "in.vtu")
+    write_results(tmp_path / "out.vtu", read_samples(tmp_path / "in.vtu"))
+    out = meshio.read(tmp_path / "out.vtu")
+    assert {block.type: len(block) for block in out.cells} == {"quad": 1, "triangle": 2}
+    assert out.points[out.cells_dict["quad"][0], 0].tolist() == [1, 2, 2, 1]
+    np.testing.assert_array_equal(np.ravel(*out.point_data.values()), out.points[:, 0])
