@@ -137,6 +137,30 @@ def test_a_plane_tensor_keeps_its_shape(rrff):
     np.testing.assert_allclose(written[5] / 1.7, [1, 2, 0, 3, 4, 0, 0, 0, 0], rtol=1e-3)
 
 
+def test_runs_over_time_have_their_deviations(rrff):
+    Path("runs").mkdir()
+    for i, load_ in enumerate(LOADS):
+        files = [save(run_on("plane8", load_ + t), Path(f"runs/{i}_{t}.vtu")) for t in range(3)]
+        steps = (f'<DataSet timestep="{t}" file="{file.name}"/>' for t, file in enumerate(files))
+        Path(f"runs/run{i}.pvd").write_text(f"<VTKFile>{''.join(steps)}</VTKFile>")
+    rrff("fit --parameters --inputs doe.csv:load --outputs runs/*.pvd:S --no-local-correction")
+    rrff("predict model.h5 new.csv -o p.pvd --uncertainty")
+    assert_same_cells(last := load("p_2.vtu"), true := run_on("plane8", 3.7))
+    np.testing.assert_allclose(*(array_of(g.GetPointData(), "S") for g in (last, true)), rtol=1e-3)
+    assert 0 < array_of(last.GetPointData(), "S_std").max() < 0.1
+    assert Path("p.numbers.csv").read_text().startswith("sample,time,bound")
+
+
+def test_a_doubtful_input_is_named_beside_its_bound(rrff):
+    rrff("fit --parameters --inputs doe.csv:load --outputs doe.csv:peak")
+    Path("new.csv").write_text("load\n2.5\n50\n")
+    with pytest.warns(rf.ExtrapolationWarning, match="1 of the inputs, first sample 1"):
+        rrff("predict model.h5 new.csv -o p.csv --uncertainty")
+    numbers = np.genfromtxt("p.csv", delimiter=",", names=True)
+    assert numbers.dtype.names == ("peak", "peak_std", "bound")
+    assert numbers["peak"][0] == pytest.approx(2.5**2, rel=1e-2)
+
+
 def test_new_shapes_come_back_on_their_own_cells(rrff):
     def stretched(factor):
         grid = grid_of((code, x * [factor, 1, 1]) for code, x in MESHES["plane"]())

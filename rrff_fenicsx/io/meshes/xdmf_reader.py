@@ -43,11 +43,11 @@ class XdmfReader:
         self.path = path
         with damage_reported(path):
             self._document = Document(path)
-        self.arrays = Arrays(self._document)
+        self.arrays = Arrays(path)
         try:
             with damage_reported(path):
                 self._grids = leaves(self._document, self.arrays)
-            self._meshes = list({grid.mesh: None for grid in self._grids if grid.has_mesh})
+            self._meshes = {grid.mesh for grid in self._grids if grid.has_mesh}
             if not self._meshes:
                 raise InputError(f"{path} holds no XDMF grid with a topology and a geometry.")
         except InputError:

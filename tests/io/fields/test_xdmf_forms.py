@@ -103,6 +103,20 @@ def test_blocks_make_one_mesh(comm, shared_tmp, form):
     assert [topology.index_map(dim).size_global for dim in (0, 2)] == [6, 4]
 
 
+def test_blocks_that_differ_only_in_where_their_points_are_stored(tmp_path):
+    points = '<DataItem Format="Binary" Dimensions="4 2" Precision="8" Seek="{}">x.bin</DataItem>'
+    for i, folder in enumerate("ab"):
+        (tmp_path / folder).mkdir()
+        np.array([SQUARE + np.array([2.0 * i + k, 0]) for k in (0, 1)]).tofile(
+            tmp_path / folder / "x.bin"
+        )
+        blocks = (grid(1).replace(item(SQUARE), points.format(start)) for start in (0, 64))
+        saved(tmp_path / folder / "own.xmf", "".join(blocks))
+    includes = (f'<xi:include href="{f}/own.xmf" xpointer="xpointer(//Grid)"/>' for f in "ab")
+    (u,) = read_samples(saved(tmp_path / "a.xdmf", collection("Spatial", *includes)))
+    assert integral(u) == pytest.approx(4)
+
+
 def heavy(address, sizes):
     return f'<DataItem Format="HDF" Dimensions="{sizes}">{address}</DataItem>'
 

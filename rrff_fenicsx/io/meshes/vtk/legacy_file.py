@@ -211,7 +211,7 @@ class _Sections:
                 raise ValueError("its cells have no CONNECTIVITY")
             return nodes.values.ravel(), offsets.values.ravel()[1:]
         numbers = stream.numbers(size, "int")  # Each cell's number of nodes, and then those.
-        listed, starts = memoryview(numbers), [0]
+        listed, starts = numbers.data, [0]
         for _ in range(count):
             starts.append(starts[-1] + 1 + max(listed[starts[-1]], 0))
         return np.delete(numbers, starts[:-1]), np.array(starts[1:]) - np.arange(1, count + 1)

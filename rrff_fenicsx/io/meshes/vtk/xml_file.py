@@ -148,7 +148,7 @@ class _File:
             size = int(np.frombuffer(data, self._count, 1)[0])
             if len(data := data[self._count.itemsize :][:size]) < size:
                 raise ValueError(f"the array {array.get('Name')!r} is cut short")
-        return np.frombuffer(data, dtype.newbyteorder(self._order)).astype(dtype)  # type: ignore[call-overload]
+        return np.frombuffer(data, self._order + dtype.str[1:]).astype(dtype)
 
     def _inflate(self, data: bytes, compressor: str) -> bytes:
         if compressor not in _INFLATERS:

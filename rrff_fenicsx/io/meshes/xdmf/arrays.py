@@ -11,7 +11,7 @@ import numpy as np
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.meshes.xdmf.links import Document
+from rrff_fenicsx.io.meshes.xdmf.links import FOLDER
 from rrff_fenicsx.parallel.memory import require_memory
 
 _JOIN = re.compile(r"JOIN\((\$\d+(?:([,;])\$\d+)(?:\2\$\d+)*)\)")
@@ -23,18 +23,20 @@ def setting(element: ET.Element, name: str, default: str = "") -> str:
     return element.get(name, element.get("Type", default)).strip().lower()
 
 
-def identity(element: ET.Element) -> tuple[object, ...]:
-    """Equal for topologies, or geometries, that refer to the same data."""
-    items = (item for own in element.findall("DataItem") for item in (own, *own))
-    texts = ((item.text or "").strip() for item in items)
-    return element.get("TopologyType"), element.get("Dimensions"), *texts
+def identity(element: ET.Element, depth: int = 3) -> tuple[object, ...]:
+    """Equal for topologies, or geometries, that refer to the same data. Links can make a loop."""
+    settings = frozenset(pair for pair in element.attrib.items() if pair[0] != "Name")
+    items = element.findall("DataItem") if depth else []
+    # Numbers in the XML can be long, so they are not copied to be stripped.
+    text = element.text if element.get("Format", "XML") == "XML" else (element.text or "").strip()
+    return settings, None if items else text, *(identity(item, depth - 1) for item in items)
 
 
 class Arrays:
     """Close it, or its HDF5 files stay open."""
 
-    def __init__(self, document: Document) -> None:
-        self._path, self._folders = document.path, document.folders
+    def __init__(self, path: Path) -> None:
+        self._path = path
         self._files: dict[Path, h5py.File] = {}
         self._stack = ExitStack()
 
@@ -98,7 +100,7 @@ class Arrays:
         relative = Path(name.strip().replace("\\", "/"))
         if relative.is_absolute() or ".." in relative.parts:
             relative = Path(relative.name)
-        paths = [folder / relative for folder in (self._folders[item], self._path.parent)]
+        paths = [folder / relative for folder in (Path(item.attrib[FOLDER]), self._path.parent)]
         if (path := next(filter(Path.is_file, paths), None)) is None:
             raise InputError(f"{self._path} keeps its data in {paths[0]}, which does not exist.")
         return path

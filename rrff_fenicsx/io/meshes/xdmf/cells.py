@@ -132,7 +132,7 @@ def read_cells(topology: ET.Element, arrays: Arrays, path: Path) -> tuple[list[C
 
 def _mixed(given: np.ndarray, path: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Each cell is its type, for some types a count, and its nodes."""
-    numbers, place = memoryview(given), 0
+    numbers, place = given.data, 0
     types, heads, ends = [], [], []
     while place < len(numbers):
         if (code := _BY_NUMBER.get(numbers[place])) is None:

@@ -7,6 +7,7 @@ from pathlib import Path
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.files.foreign import file_named_by, parse_xml, whole_file
 
+FOLDER = "Folder"  # Set on each DataItem: that of the file which it is written in.
 _STEP = re.compile(r"""//?[\w*]+|\[(?:[^\]'"]|'[^']*'|"[^"]*")*\]""")
 _NAMED = re.compile(r"""\[\s*@(\w+)\s*=\s*(['"])(.*)\2\s*\]""")
 _LONGEST_CHAIN = 32  # Of links that name links. A longer one is taken for a loop.
@@ -17,14 +18,12 @@ class Document:
 
     Attributes:
         root: An element may be the child of several others.
-        folders: For each ``DataItem``, the folder of the file that it is written in.
         borrowers: The elements that had an ``xi:include`` among their children.
         n_elements: In all files.
     """
 
     def __init__(self, path: Path) -> None:
         self.path, self.n_elements = path, 0
-        self.folders: dict[ET.Element, Path] = {}
         self.borrowers: set[ET.Element] = set()
         self._files: dict[Path, _File] = {}
         self._pending: list[_File] = []
@@ -42,7 +41,8 @@ class Document:
         if (key := path.resolve()) not in self._files:
             self._files[key] = file = _File(path)
             self._pending.append(file)
-            self.folders |= dict.fromkeys(file.root.iter("DataItem"), path.parent)
+            for item in file.root.iter("DataItem"):
+                item.set(FOLDER, str(path.parent))
             self.n_elements += sum(1 for _ in file.root.iter())
         return self._files[key]
 

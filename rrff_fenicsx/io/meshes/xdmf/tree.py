@@ -61,8 +61,8 @@ class _Walk:
         if setting(grid, "GridType") == "subset":
             raise InputError(f"{self._path} has a Subset grid, which is not read. Save the whole.")
         for part in ("Topology", "Geometry"):
-            if (own := grid.find(part)) is not None:
-                leaf = leaf._replace(**{part.lower(): own})  # type: ignore[arg-type]
+            if (element := grid.find(part)) is not None:
+                leaf = leaf._replace(**{part.lower(): element})  # type: ignore[arg-type]
         children = [child for child in grid if child.tag in ("Xdmf", "Domain", "Grid")]
         times = self._times(grid, children)
         if not children:
