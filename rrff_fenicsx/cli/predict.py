@@ -51,6 +51,7 @@ def predict(
     spaces, count = target_spaces(surrogate, opened, shapes, data.options, tables)
     inputs = None if surrogate.input_space == 0 else opened.inputs
     names = _Names(surrogate)
+    samples: Iterator[dict[str | None, Any]]
     if uncertainty or confidence is not None:
         found = _uncertainties(surrogate, inputs, spaces, 0.9 if confidence is None else confidence)
         samples = itertools.starmap(names.with_uncertainty, found)
@@ -90,11 +91,10 @@ class _Names:
     def __init__(self, surrogate: Surrogate) -> None:
         self._structure = structure = Structure.of(surrogate.output_space)
         columns = surrogate.metadata.get("columns", {})
-        self._parts = {
-            "single": [None],
-            "list": [f"part{i}" for i in structure.names],
-            "dict": structure.names,
-        }[structure.kind]
+        self._parts: list[str | None] = [
+            {"single": None, "list": f"part{name}"}.get(structure.kind, name)
+            for name in structure.names
+        ]
         self.headings: dict[str, list[str]] = dict(columns.get("outputs", {}))
         self.labels: dict[str, Label] = {}
         for key, part in zip(map(str, structure.names), self._parts, strict=True):

@@ -117,15 +117,20 @@ class Transfer:
         """A probe for an unmixed space, and its row for each interpolation point of each cell."""
         points, element = interpolation_points(space), space.ufl_element()
         mesh = space.mesh
+        centres = mesh.geometry.x[cell_nodes(mesh)].mean(axis=1)
+        centres = centres.repeat(len(space.element.interpolation_points), axis=0)
+        # Each point takes the side of its own cell, at a jump, a crack or two bodies' contact.
+        leanings: np.ndarray | None = 1e-2 * (centres - points)
         if element.is_quadrature or element.discontinuous or not space.element.interpolation_ident:
             rows = np.arange(len(points))
-            centres = mesh.geometry.x[cell_nodes(mesh)].mean(axis=1)
-            centres = centres.repeat(len(space.element.interpolation_points), axis=0)
-            leanings = 1e-2 * (centres - points)
         else:
             dofs = space.dofmap.list.reshape(len(points), -1)[:, 0] if len(points) else []
             _, first, rows = np.unique(dofs, return_index=True, return_inverse=True)
-            points, leanings = points[first], None
+            points = points[first]
+            # Which of a node's cells comes first depends on the partition, so it must not choose
+            # between the values of a source that jumps everywhere.
+            smooth = self.source_space.ufl_element().sobolev_space == ufl.H1
+            leanings = 1e-2 * (centres[first] - points) if smooth else None
         probe = Probe(self.source_space.mesh, points, leanings)
         if self._outside == "raise" and self._comm.allreduce(probe.distances.any(), MPI.LOR):
             points, distances = points[probe.distances > 0], probe.distances[probe.distances > 0]

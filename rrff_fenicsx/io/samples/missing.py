@@ -6,14 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.file_cells import FileCells
+from rrff_fenicsx.fem.meshes.file_cells import POLYHEDRON, FileCells
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.fem.meshes.triangulation import triangulate
 from rrff_fenicsx.io.fields.sites import Element, Sites, site_choices
 from rrff_fenicsx.io.fields.steps import Frame
 
 _SIMPLICES = {2: "interval", 3: "triangle", 4: "tetrahedron"}
-_POLYHEDRON = 42  # VTK's number.
 
 
 class MissingValues:
@@ -82,7 +81,7 @@ def _subset(cells: FileCells, pieces: np.ndarray) -> FileCells:
     kept, parents = np.unique(cells.parents[pieces], return_inverse=True)
     used, sizes = np.unique(cells.nodes[pieces]), np.diff(cells.ends, prepend=0)
     is_node = np.ones(len(cells.connectivity), dtype=bool)
-    for place in (cells.ends - sizes)[cells.types == _POLYHEDRON].tolist():
+    for place in (cells.ends - sizes)[cells.types == POLYHEDRON].tolist():
         is_node[place], face = False, place + 1
         for _ in range(cells.connectivity[place]):
             is_node[face] = False

@@ -3,6 +3,7 @@ import pytest
 
 import rrff_fenicsx as rf
 from hybrid_meshes import add_array, cube, grid_of, integral, points_of, raised, save
+from rrff_fenicsx.fem.transfer.interpolation import Transfer
 from rrff_fenicsx.parallel.collective import on_root
 from sample_files import read_samples
 
@@ -50,6 +51,17 @@ def test_bodies_stay_apart_if_any_sample_jumps_between_them(
     dataset = rf.read_dataset(shared_tmp / "mu.npy", outputs, parameters=True, comm=comm)
     assert dataset.output_space.dofmap.index_map.size_global == n_nodes
     assert [integral(u) / 2 for u in dataset.outputs] == pytest.approx(np.add(colds, 100))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("order", [list, raised])
+def test_a_jump_is_carried_to_another_copy_of_the_mesh(comm, shared_tmp, order):
+    """As from test files to a model."""
+    grids = [body(order(square(0)), 100), body(order(square(1)), 20)]
+    path = on_root(comm, lambda: save_parts(shared_tmp / "a.pvd", grids))
+    (u,), other = read_samples(path, comm), read_samples(path, comm)
+    carried = Transfer(u.function_space, other.space)(u)
+    np.testing.assert_allclose(carried.x.array, next(iter(other)).x.array)
 
 
 def test_a_crack_within_a_piece_stays_open(tmp_path):
