@@ -39,6 +39,14 @@ def fronts(V):
     return rf.Surrogate(3, V, **QUICK).fit(P[:40], outputs[:40]), outputs
 
 
+def test_a_blend_can_be_turned_off(V, fronts):
+    blended, outputs = fronts
+    regressor = copy.copy(blended.regressor).set_params(blend_kernels=False)
+    model = rf.Surrogate(3, V, regressor, local_correction=False).fit(P[:40], outputs[:40])
+    assert model.info.get("kernels", 1) == 1 < blended.info["kernels"]
+    assert model.errors(P[100:], outputs[100:]).mean() < 0.1
+
+
 @pytest.mark.parallel
 def test_a_blend_is_kept_through_a_file(V, fronts, shared_tmp):
     model, outputs = fronts

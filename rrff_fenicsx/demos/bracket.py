@@ -92,9 +92,11 @@ def run_bracket_demo(folder: Path, n_train: int, n_test: int, size_factor: float
         study.solver = lambda: fast.solve().converged or study.solve_plainly()
         train = rf.generate(study, n_train)
     with times.of("fit"):
-        # The local correction would cost more time a prediction than all the rest.
-        surrogate = rf.Surrogate(study.input_space, study.output_space, local_correction=False)
-        surrogate.fit(train)
+        # The defaults are more accurate, and these two options predict several times faster.
+        regressor = rf.AutoRRFF(blend_kernels=False)
+        surrogate = rf.Surrogate(
+            study.input_space, study.output_space, regressor, local_correction=False
+        ).fit(train)
 
     study.solver = study.solve_plainly
     rng = np.random.default_rng(2)

@@ -84,8 +84,9 @@ class Controls:
         """With ``varying_mesh``: the nodes of the dataset's mesh, or else of the model's."""
         if self._dataset is None:
             return self._shape(values)
-        output = self._sample(int(values[0]))[1]
-        return meshes_of(parts_of(output))[0].geometry.x
+        parts = parts_of(self._sample(int(values[0]))[1])
+        first_steps = [part[0] if isinstance(part, list) else part for part in parts]
+        return meshes_of(first_steps)[0].geometry.x
 
     def _add(self, controls: list[Control]) -> Callable[[Sequence[Any]], list[Any]]:
         """Returns a function that picks the values of these controls."""

@@ -138,6 +138,15 @@ def test_shapes_move_the_points_and_not_the_users_mesh(shape_model, shape_data, 
     assert np.array_equal(own, before)
 
 
+def test_trajectories_on_their_own_shapes(shape_data):
+    sides, kind = (0, {"u": shape_data.output_space}), {"times": [0, 1], "varying_mesh": True}
+    data = rf.Dataset(*sides, None, ({"u": [u, u]} for u in shape_data.outputs), **kind)
+    model = rf.Surrogate(*sides, rf.AutoRRFF(metric_rounds=0), **kind).fit(data)
+    for scene in Scene(model, None, None), Scene(model, data, None):
+        width = scene.controls.positions([1])[:, 0].max()
+        assert scene.frame([1], 0.5, VIEW)["range"] == pytest.approx([0, width], abs=1e-2)
+
+
 def test_saving_overwrites_nothing(solid, wave, tmp_path):
     (tmp_path / "prediction-1.h5").write_text("mine")
     xdmf, table = Scene(solid, None, tmp_path).save(ROW)["files"]

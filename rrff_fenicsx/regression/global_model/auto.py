@@ -56,6 +56,8 @@ class AutoRRFF(Estimator):
         log_outputs: Whether to try outputs as logarithms, and as norm times shape. Without that,
             a prediction is a linear combination of the training outputs.
         split_outputs: Whether separate quantities among the outputs each get their own fit.
+        blend_kernels: Whether to average up to six kernels, where the inputs are a few numbers.
+            That is more accurate, but a fit and a prediction take several times as long.
 
     Attributes:
         choices_: What was chosen, by name; for the first of the outputs, if they were split.
@@ -71,6 +73,7 @@ class AutoRRFF(Estimator):
         log_inputs: bool = True,
         log_outputs: bool = True,
         split_outputs: bool = True,
+        blend_kernels: bool = True,
     ) -> None:
         self.seed = seed
         self.max_rank = max_rank
@@ -79,6 +82,7 @@ class AutoRRFF(Estimator):
         self.log_inputs = log_inputs
         self.log_outputs = log_outputs
         self.split_outputs = split_outputs
+        self.blend_kernels = blend_kernels
 
     def options(self) -> Options:
         return Options(**{name: getattr(self, name) for name in vars(Options())})

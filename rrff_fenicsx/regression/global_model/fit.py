@@ -290,6 +290,7 @@ def _regress(
             Y,
             parameters=encoded.parameters,
             rounds=options.metric_rounds,
+            blends=options.blend_kernels,
             n_features=options.n_features,
             seed=options.seed,
             groups=task.groups,

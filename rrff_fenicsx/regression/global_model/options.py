@@ -23,13 +23,14 @@ class Options:
     log_inputs: bool = False
     log_outputs: bool = False
     split_outputs: bool = False
+    blend_kernels: bool = True
 
     def check(self, n_samples: int) -> None:
         require_number("seed", self.seed, whole=True, zero=True)
         require_number("max_rank", self.max_rank, whole=True)
         require_number("metric_rounds", self.metric_rounds, whole=True, zero=True)
         require_number("n_features", self.n_features, whole=True)
-        for name in ("log_inputs", "log_outputs", "split_outputs"):
+        for name in ("log_inputs", "log_outputs", "split_outputs", "blend_kernels"):
             if not isinstance(value := getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {value!r}.")
         if n_samples < 2:

@@ -70,6 +70,7 @@ def tune(
     groups: np.ndarray | None = None,
     emphasis: np.ndarray | None = None,
     fewest: int = 0,
+    blends: bool = True,
     comm: MPI.Comm | None = None,
 ) -> Tuned:
     """Fit centred coordinates, the same on all ranks. Collective.
@@ -84,6 +85,7 @@ def tune(
         groups: Rows with the same number are held out together.
         emphasis: The size of each output's mode in a second norm, in which it may matter more.
         fewest: So many outputs are kept, even if they cannot be predicted.
+        blends: Whether several kernels may be averaged.
         comm: Its ranks share the work out.
     """
     if not (Z.any() and Y.any()):
@@ -101,7 +103,8 @@ def tune(
     )
     if M <= SPECTRAL_LIMIT:
         fresh = on_root(comm, lambda: FreshModes(Y, folds, groups))
-        solution = _solve_few(Z, Y, recipe, frame, folds, fresh, parameters, comm)
+        blends = blends and parameters and M <= _BLENDING_LIMIT
+        solution = _solve_few(Z, Y, recipe, frame, folds, fresh, blends, comm)
         count = max(fewest, useful_outputs(fresh.targets, solution.residuals, emphasis))
         if solution.spline:  # Its late modes belong to single samples, and serve their neighbours.
             count = Y.shape[1]
@@ -158,13 +161,12 @@ def _solve_few(
     frame: Frame,
     folds: list[np.ndarray],
     fresh: FreshModes,
-    parameters: bool,
+    blends: bool,
     comm: MPI.Comm | None,
 ) -> Solution:
     """The residuals are in the modes of ``fresh``."""
     settings, groups = recipe.settings, fresh.groups
 
-    blends = parameters and len(Z) <= _BLENDING_LIMIT
     # A learned metric has seen the outputs, so each fold is judged under one learned without it.
     validation = folds if recipe.learns or (blends and recipe.rivals) else []
     whole, *by_fold = share_out(comm, lambda f: replay(recipe, frame, Z, Y, f), [None, *validation])
