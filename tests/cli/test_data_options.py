@@ -214,3 +214,20 @@ def test_each_sample_on_its_own_shape(rrff, outputs):
     (u,) = read_samples("out.vtu")
     assert u.function_space.mesh.geometry.x.max() == pytest.approx(1.4)
     assert_equals(u, lambda x: 1 + x[0], 0.01)
+
+
+@pytest.mark.slow
+def test_runs_over_time_on_their_own_shapes(rrff):
+    for i, length in enumerate([*np.linspace(1, 2, 6), 1.5]):
+        folder = Path(f"runs/{i}" if i < 6 else "new")
+        folder.mkdir(parents=True)
+        points = np.pad(POINTS * [length, 1], [(0, 0), (0, 1)])
+        for t in (0, 0.5, 1):
+            run = meshio.Mesh(points, [("triangle", lattice(4)[1])], {"u": 1 + t * points[:, 0]})
+            run.write(folder / f"t_{t}.vtu")
+    assert "6 samples of 3 times" in rrff(f"fit --varying-mesh --outputs runs {QUICK}")
+    assert json.loads(rrff("evaluate model.h5 --outputs new --json"))["worst"] < 0.01
+    rrff("predict model.h5 --shapes new/t_0.vtu -o out.pvd")
+    (last,) = read_samples("out.pvd:[-1]")
+    assert last.function_space.mesh.geometry.x.max() == pytest.approx(1.5)
+    assert_equals(last, lambda x: 1 + x[0], 0.01)

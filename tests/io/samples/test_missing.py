@@ -100,4 +100,4 @@ def test_mixed_cells_that_remain_are_written_back(tmp_path):
     out = meshio.read(tmp_path / "out.vtu")
     assert {block.type: len(block) for block in out.cells} == {"quad": 1, "triangle": 2}
     assert out.points[out.cells_dict["quad"][0], 0].tolist() == [1, 2, 2, 1]
-    np.testing.assert_array_equal(np.ravel(*out.point_data.values()), out.points[:, 0])
+    np.testing.assert_array_equal(np.ravel(sum(out.point_data.values())), out.points[:, 0])
