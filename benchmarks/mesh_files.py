@@ -96,7 +96,8 @@ def read(path: Path) -> None:
     """All that happens before DOLFINx gets the mesh and the values."""
 
     def finish(steps: list) -> None:
-        finished = settled(steps[0].read(), (step.read() for step in steps[1:]), None, "u")
+        first = steps[0].read()
+        finished = settled(first, (step.read() for step in steps[1:]), None, "u")
         for step in steps:
             finished(step.read())
 

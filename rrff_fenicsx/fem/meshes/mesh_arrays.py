@@ -113,6 +113,11 @@ def node_count(cell_type: str, degree: int) -> int:
     return basix.polynomials.dim(basix.PolynomialType.legendre, basix.CellType[cell_type], degree)
 
 
+def used_points(cells: np.ndarray) -> np.ndarray:
+    """The distinct numbers in rising order, without the cost of sorting."""
+    return np.flatnonzero(np.bincount(cells.ravel().astype(np.intp, copy=False)))
+
+
 def label_entities(entities: np.ndarray) -> np.ndarray:
     """Number rows from zero, so that rows with the same vertices in any order are equal."""
     rows = np.sort(entities, axis=1)

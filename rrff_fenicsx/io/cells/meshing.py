@@ -107,14 +107,15 @@ def _converted(points: np.ndarray, top: list[CellBlock], path: Path) -> MeshArra
     parents = places[np.concatenate([p.parents + i for p, i in zip(pieces, starts, strict=False)])]
     order = np.argsort(parents, kind="stable")
     cells, parents = np.vstack([own.vertices for own in pieces])[order], parents[order]
-    if len(lost := np.setdiff1d(places, parents)):
+    if len(lost := np.flatnonzero(np.bincount(parents, minlength=len(places)) == 0)):
         raise InputError(f"Cell {lost[0]} of {path} uses a point twice, and has no volume.")
     if degree == 2:
         cells = second_order(name, cells, top, added)
     arrays = MeshArrays(name, degree, "unset", points, _in_dolfinx_order(name, cells))
     arrays.added = added.weights()
     arrays.points = arrays.with_added(points)
-    if not all(np.isin(block.nodes, cells).all() for block in top):
+    uses = np.bincount(cells.ravel(), minlength=len(points))
+    if not all(uses[block.nodes].all() for block in top):
         raise InputError(f"Neighbouring cells of {path} disagree on their shared nodes.")
     if name in _SIMPLICES.values():
         _require_sound_pieces(arrays, parents, path)

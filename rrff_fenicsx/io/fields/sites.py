@@ -17,7 +17,7 @@ from dolfinx.mesh import Mesh
 from scipy.spatial import KDTree
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
+from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, used_points
 from rrff_fenicsx.fem.transfer.point_space import PointSpace
 from rrff_fenicsx.io.cells.meshing import as_file_cells, bending
 
@@ -45,6 +45,7 @@ class Sites:
         element: The element, if there are no points.
         rows: With an element, the row among the values of each DOF of each cell.
         spread: Makes those values of a file's, if that has fewer nodes or cells than the mesh.
+        maker: What is to be kept for as long as they are.
     """
 
     mesh: MeshArrays | None = None
@@ -52,18 +53,19 @@ class Sites:
     element: Element | None = None
     rows: np.ndarray | None = None
     spread: Callable[[np.ndarray], np.ndarray] | None = None
+    maker: object = None
 
     @cached_property
     def mesh_digest(self) -> str:
         """Equal for sites on equal meshes."""
         if self.mesh is None:
-            return _digest("points", self.points)
-        return _digest(self.mesh.cell_type, self.mesh.points, self.mesh.cells)
+            return digest_of("points", self.points)
+        return digest_of(self.mesh.cell_type, self.mesh.points, self.mesh.cells)
 
     @cached_property
     def digest(self) -> str:
         """Equal for equal sites."""
-        return _digest(f"{self.mesh_digest} {self.element}", self.points, self.rows)
+        return digest_of(f"{self.mesh_digest} {self.element}", self.points, self.rows)
 
     def at_dofs(self, values: np.ndarray) -> np.ndarray:
         """A file's values, with those of added nodes and without those of unused ones."""
@@ -71,7 +73,7 @@ class Sites:
 
     @cached_property
     def _used(self) -> np.ndarray | slice:
-        return slice(None) if self.rows is None else np.unique(self.rows)
+        return slice(None) if self.rows is None else used_points(self.rows)
 
     @property
     def dim(self) -> int:
@@ -211,7 +213,7 @@ def straightened(mesh: MeshArrays) -> MeshArrays:
     return replace(mesh, degree=1, variant="unset", cells=vertices, file_cells=as_file_cells(mesh))
 
 
-def _digest(label: str, *arrays: np.ndarray | None) -> str:
+def digest_of(label: str, *arrays: np.ndarray | None) -> str:
     digest = hashlib.sha256(label.encode())
     for array in arrays:
         digest.update(b"-" if array is None else f"{array.shape}".encode() + array.tobytes())

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.io.fields.grid_frames import GridFrames
+from rrff_fenicsx.io.fields.grid_frames import frames_on
 from rrff_fenicsx.io.fields.steps import Frame, Label, Step, chosen_arrays, joined
 from rrff_fenicsx.io.meshes.vtk.dataset import Array, Dataset
-from rrff_fenicsx.io.meshes.vtk_files import BOOKKEEPING, grid_of, read_datasets, vtk_steps
+from rrff_fenicsx.io.meshes.vtk_files import BOOKKEEPING, pieces_of, read_datasets, vtk_steps
 
 
 def vtk_field_steps(path: Path, key: str | None, role: str) -> list[Step]:
@@ -34,7 +34,7 @@ def _frame(files: list[Path], key: str | None, role: str) -> Frame:
     datasets = [own for own in datasets if all(n in _data(own, places[n]) for n in wanted)]
     if not datasets:
         raise InputError(f"The arrays chosen from {path} are not on the same parts.")
-    frames = GridFrames(grid_of(datasets, path))
+    frames = frames_on(pieces_of(datasets, path), path, cellwise=True)
 
     def frame(name: str) -> Frame:
         arrays = [_data(own, places[name])[name] for own in datasets]

@@ -11,7 +11,7 @@ import numpy as np
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import node_count
 from rrff_fenicsx.io.cells.pieces import Grid, Piece
-from rrff_fenicsx.io.fields.grid_frames import GridFrames
+from rrff_fenicsx.io.fields.grid_frames import GridFrames, frames_on
 from rrff_fenicsx.io.fields.sites import Element, Sites
 from rrff_fenicsx.io.fields.steps import Frame, Label, Step, chosen_arrays, joined
 from rrff_fenicsx.io.meshes.mesh_files import without_zero_axes
@@ -67,7 +67,7 @@ class _Field:
             )
         if (source := tuple(block.grid.mesh for block in blocks)) not in self._latest:
             pieces = [self._reader.piece(block.grid) for block in blocks]
-            self._latest = {source: (pieces, GridFrames(Grid(pieces, self._path)))}
+            self._latest = {source: (pieces, frames_on(pieces, self._path))}
         pieces, frames = self._latest[source]
         parts = [self._rows(block, piece, i) for block, piece in zip(blocks, pieces, strict=True)]
         if len({part.shape[1] for part in parts}) > 1:

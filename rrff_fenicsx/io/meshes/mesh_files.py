@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx.io.gmsh import MeshData
 
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
+from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh, used_points
 from rrff_fenicsx.io.files.foreign import refuse_unread_format
 from rrff_fenicsx.io.files.paths import existing_file
 from rrff_fenicsx.io.meshes.abaqus_file import read_abaqus
@@ -101,7 +101,7 @@ def read_mesh_arrays(
 
 def without_zero_axes(arrays: MeshArrays) -> MeshArrays:
     """Drop the trailing coordinates that files add to reach two or three."""
-    sizes = np.abs(arrays.points[np.unique(arrays.cells)]).max(axis=0)
+    sizes = np.abs(arrays.points[used_points(arrays.cells)]).max(axis=0)
     gdim = len(sizes)
     while gdim > len(arrays.topology) - 1 and sizes[gdim - 1] <= 1e-13 * sizes.max():
         gdim -= 1

@@ -60,13 +60,13 @@ def vtk_steps(path: Path) -> list[VtkStep]:
 def read_vtk_mesh(path: Path) -> MeshArrays:
     """The mesh of the first step. Its pieces stay apart if any of its fields jumps between them."""
     datasets = read_datasets(vtk_steps(path)[0].files)
-    grid = grid_of(datasets, path)
     fields = (
         np.concatenate([own.point_data[name].values for own in datasets])
         for name in datasets[0].point_data
         if not BOOKKEEPING.fullmatch(name) and all(name in own.point_data for own in datasets)
     )
     with damage_reported(path):
+        grid = Grid(pieces_of(datasets, path), path, cellwise=True)
         return grid.joined(apart=grid.has_seams and any(map(grid.jumps, fields))).mesh
 
 
@@ -90,9 +90,9 @@ def _datasets(path: Path, *, may_list: tuple[str, ...] = (".vtm", *_PARALLEL)) -
     return [dataset for file in files for dataset in _datasets(file, may_list=below)]
 
 
-def grid_of(datasets: list[Dataset], path: Path) -> Grid:
+def pieces_of(datasets: list[Dataset], path: Path) -> list[Piece]:
     with damage_reported(path):
-        return Grid([_piece(dataset) for dataset in datasets], path, cellwise=True)
+        return [_piece(dataset) for dataset in datasets]
 
 
 def _piece(dataset: Dataset) -> Piece:

@@ -1,9 +1,12 @@
+import weakref
+
 import numpy as np
 import pytest
 
 import rrff_fenicsx as rf
 from hybrid_meshes import add_array, cube, grid_of, integral, points_of, raised, save
 from rrff_fenicsx.fem.transfer.interpolation import Transfer
+from rrff_fenicsx.io.fields.vtk_fields import vtk_field_steps
 from rrff_fenicsx.parallel.collective import on_root
 from sample_files import read_samples
 
@@ -70,6 +73,18 @@ def test_a_crack_within_a_piece_stays_open(tmp_path):
     add_array(cracked.GetPointData(), "T", 8.0 * sides)
     (u,) = read_samples(save_parts(tmp_path / "a.pvtu", [cracked, body([(9, cube(2)[:4])], 8)]))
     assert (len(u.x.array), integral(u)) == (12, pytest.approx(16))
+
+
+def test_runs_on_one_mesh_share_its_conversion(tmp_path):
+    first, second, moved = (
+        vtk_field_steps(save(body(square(i), k), tmp_path / f"{k}.vtu"), None, "outputs")[0].read()
+        for k, i in enumerate((0, 0, 1))
+    )
+    assert first.sites is second.sites is not moved.sites
+    assert (second.values == 1).all()
+    maker = weakref.ref(first.sites.maker)
+    del first, second
+    assert maker() is None
 
 
 def test_ghosts_give_way(tmp_path):
