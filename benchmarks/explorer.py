@@ -17,7 +17,8 @@ MOVES = 20
 # Runs in the page. Vue applies an answer in microtasks, and vtk.js draws later, from a timer.
 _TIMED_MOVE = """async ([slider, key]) => {
   const trigger = trame.trigger, began = performance.now();
-  const answer = await new Promise((resolve) => {
+  const answer = await new Promise((resolve, reject) => {
+    setTimeout(() => reject(new Error(`${slider} got no answer.`)), 60000);
     trame.trigger = (...args) => {
       const asked = trigger.apply(trame, args);
       asked.then(resolve);
@@ -28,7 +29,7 @@ _TIMED_MOVE = """async ([slider, key]) => {
   await scheduler.postTask(() => {}, { priority: "user-blocking" });
   const milliseconds = performance.now() - began;
   trame.trigger = trigger;
-  for (let i = 0; i < 4; i++) await new Promise(requestAnimationFrame);
+  for (let i = 0; i < 3; i++) await new Promise(requestAnimationFrame);
   const arrays = [answer, answer.geometry ?? {}].flatMap(Object.values);
   return [milliseconds, arrays.reduce((sum, array) => sum + (array?.byteLength ?? 0), 0)];
 }"""

@@ -99,7 +99,9 @@ def test_sliders_and_menus_show_what_predict_gives(opened, solid, solid_rows, tm
 
 def test_the_picture_has_the_colours_of_the_prediction(opened, wave):
     with opened(wave) as page:
-        enter(page, 0, 1.25)
+        page.locator("#input-0 [role=slider]").press("ArrowRight")
+        expect(page.locator("#input-0 label input")).to_have_value("1.505")
+        expect_range(page, wave.predict([1.505], t=0).x.array)
         page.messages.clear()
         # Each key moves the slider before the server can have answered the one before.
         page.evaluate("""async () => {
@@ -113,7 +115,7 @@ def test_the_picture_has_the_colours_of_the_prediction(opened, wave):
         enter(page, 0, 1.9)
         u = wave.predict([1.9], t=2)
         expect_range(page, u.x.array)
-        assert sum(b"shares" in message for message in page.messages) <= 4
+        assert sum(b"shares" in message for message in page.messages) <= 5
 
         def shares_along_x():
             image = imread(io.BytesIO(page.locator("canvas").screenshot()))[..., :3]

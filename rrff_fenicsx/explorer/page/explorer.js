@@ -8,6 +8,7 @@
     deviation: ["#000004", "#210c4a", "#57106e", "#8a226a", "#bc3754", "#e45a31", "#f98e09", "#f9cb35", "#fcffa4"],
   };
   const WARP_FACTORS = [-1, 0, 1, 2, 3, 4, 5].flatMap((power) => [1, 2, 5].map((x) => x * 10 ** power));
+  const NOTCHES = 200; // About one for each pixel of a slider.
   const PLAY_SECONDS = 5;
   const PLANE_MOUSE = [{ button: 1, action: "Pan" }, { button: 3, action: "Zoom", scrollEnabled: true }];
 
@@ -50,6 +51,25 @@
     const parallelScale = 1.25 * Math.max(field.space_dim === 1 ? 0.5 : y, x / aspect);
     return { ...origin, position: [0, 0, 4], viewUp: [0, 1, 0], parallelProjection: true, parallelScale };
   }
+
+  // Counts in notches. Vuetify's own steps are 0.1 for a key, whatever the range, or fixed decimals.
+  const ControlSlider = {
+    props: ["control", "modelValue"],
+    emits: ["update:modelValue"],
+    template: `<v-slider :name="control.name" :max="notches" :step="1" v-model="notch"></v-slider>`,
+    setup(props, { emit }) {
+      const { low, high, step, logarithmic } = props.control;
+      const notches = step ? (high - low) / step : NOTCHES;
+      const [scaled, unscaled] = logarithmic ? [Math.log, Math.exp] : [(x) => x, (x) => x];
+      const first = scaled(low), width = (scaled(high) - first) / notches;
+      const clamped = (x) => Math.min(Math.max(x, low), high);
+      const notch = computed({
+        get: () => Math.round((scaled(clamped(props.modelValue)) - first) / width),
+        set: (n) => emit("update:modelValue", n === notches ? high : clamped(unscaled(first + n * width))),
+      });
+      return { notches, notch };
+    },
+  };
 
   // Gives the picture the colour bar's own colours. vtk.js's viridis has a red seam in its middle.
   const ColourMap = {
@@ -202,8 +222,7 @@
       isLit: computed(() => frame.value.field.dim > 1 && frame.value.field.space_dim === 3),
       mouse: computed(() => (frame.value.field.space_dim === 3 ? undefined : PLANE_MOUSE)),
       options: (titles) => titles.map((title, value) => ({ title, value })),
-      toSlider: (control, x) => (control.logarithmic ? Math.log10(Math.max(x, control.low)) : x),
-      fromSlider: (control, x) => (control.logarithmic ? 10 ** x : x),
+      timeControl: model.times && { name: "time", low: model.times[0], high: model.times.at(-1) },
     };
   }
 
@@ -212,7 +231,7 @@
       app.component("rrff-explorer", defineAsyncComponent(async () => {
         const template = await (await fetch("explorer/explorer.html")).text();
         const model = await window.trame.trigger("description");
-        return { template, components: { ColourMap }, setup: () => setup(model) };
+        return { template, components: { ColourMap, ControlSlider }, setup: () => setup(model) };
       }));
     },
   };
