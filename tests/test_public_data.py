@@ -37,6 +37,7 @@ def test_parametric_sets_are_learned_as_well_as_by_splines(reference_data, name)
         assert own < 1.1 * rf.relative_error(peer(unit[50:]), Y[50:])
 
 
+@pytest.mark.slow
 def test_darcy16_and_its_finer_test_set(reference_data):
     d = np.load(reference_data / "darcy16.npz")
     coarse, fine = rf.space_from_points(d["points"]), rf.space_from_points(d["points32"])

@@ -37,9 +37,10 @@ def test_a_folder_of_the_user_s_is_not_removed(clone):
     assert os.listdir(clone / ".venv") == ["thesis.tex"]
 
 
+@pytest.mark.slow
 def test_a_failed_step_leaves_no_half_environment(clone):
     with (clone / "environment.yml").open("a") as file:
-        file.write("]not YAML\n")
+        file.write("  - python<3\n")
     result = run(["make", "environment", "RRFF_BUILD=0.11"], clone)
     assert result.returncode and "error: " in result.stderr
     assert not (clone / ".venv").exists()
