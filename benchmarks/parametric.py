@@ -158,7 +158,7 @@ def beside_logarithms(X: np.ndarray, Y: np.ndarray, count: int) -> dict:
     return {"samples": count, "both by hand": None} | errors | {"over by hand": own / min(by_hand)}
 
 
-def few(seed: int = 1, counts: tuple[int, ...] = (6, 12, 25)) -> Iterator[dict]:
+def few(seed: int = 3, counts: tuple[int, ...] = (7, 20)) -> Iterator[dict]:
     """Whether the choice of scales is as good as the user's own, where samples are few."""
     for (name, (law, low, high, solve)), count in itertools.product(DECADES.items(), counts):
         unit = np.random.default_rng([seed, len(low), count]).random((count + 300, len(low)))

@@ -60,7 +60,7 @@ _RECORDS = {
     "scores": _record(Scores, "values mean_error errors", yardstick="reference"),
     "settings": _record(Settings, "rank power sigma nu linear"),
     "spread": _record(Spread, "metric points nu nugget floor"),
-    "warp": _record(Warp, "channels constants"),
+    "warp": _record(Warp, "channels constants floors"),
     "yardstick": _record(ReferenceNorm, "typical negligible"),
 }
 _NAMES = {record.kind: name for name, record in _RECORDS.items()}
@@ -139,6 +139,8 @@ def _added_by_format_3(kind: str, old: dict[str, Any]) -> dict[str, Any]:
         return {"kernels": [] if old["kernel"] is None else [old["kernel"]]}
     if kind == "kernel":
         return {"shares": np.ones(1)}
+    if kind == "warp":
+        return {"floors": np.full(len(old["channels"]), -np.inf)}
     if kind == "spread":
         return {"floor": 0.0}
     if kind == "core":

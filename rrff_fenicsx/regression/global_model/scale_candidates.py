@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from rrff_fenicsx.parallel.collective import on_root
+from rrff_fenicsx.parallel.collective import on_root, shared_errors
 from rrff_fenicsx.regression.global_model.encoding import ReducedInputs, normalised, reduce_inputs
 from rrff_fenicsx.regression.global_model.options import Options
 from rrff_fenicsx.regression.global_model.scale_choice import (
@@ -35,6 +35,12 @@ from rrff_fenicsx.regression.reduction.pod import Snapshots
 from rrff_fenicsx.regression.tuning.folds import distinct_rows
 
 _FEWEST_SAMPLES = 4
+# An output's logarithm may span so many units for each sample. Where fewer samples have to cover
+# it, a small error in the logarithm of a negligible value makes that value the largest of all.
+_RANGE_PER_SAMPLE = 2.0
+# Once one parameter spans enough for a logarithm, so do those that span this factor. Few samples
+# may not show their whole range.
+_RATIO_BESIDE_OTHERS = 1.2
 
 
 def scale_candidates(
@@ -58,6 +64,8 @@ def scale_candidates(
         links = [possible_links(b, bounds, cheap) if options.log_outputs else [] for b in blocks]
         varying = [v[:, v.any(axis=0)] for v in values]
         positive = logarithms(varying, [3 if channel.is_number else 20 for channel in own])
+        if are_numbers(side) and len(positive.channels):
+            positive = logarithms(varying, [_RATIO_BESIDE_OTHERS] * len(own))
         warps = symmetrising_warps(values)
         # Such an input may be a cheap solver's result: positive, but for its Dirichlet zeros.
         like_output = len(side.clouds) > 1 or not all(v.all() for v in values)
@@ -66,6 +74,8 @@ def scale_candidates(
     links, warps, positive = on_root(comm, possible)
     if not (any(links) or warps or len(positive.channels)):
         return []
+    if len(positive.channels):
+        positive = positive.floored(_minima(U, side))
     guide = np.hstack([normalised(block.values - block.values.mean(axis=0)) for block in blocks])
 
     def reduced(warp: Warp, side: VectorSide = side) -> ReducedInputs:
@@ -93,6 +103,14 @@ def scale_candidates(
     return on_root(comm, search)
 
 
+def _minima(U: Snapshots, side: VectorSide) -> np.ndarray:
+    """Each channel's least value. Collective."""
+    with shared_errors(side.comm):
+        lows = np.min([U[rows].min(axis=0) for rows in side.inner.blocks(len(U), 1 << 21)], axis=0)
+    mine = np.array([lows[own].min(initial=np.inf) for own in channel_columns(side)])
+    return mine if side.comm is None else np.min(side.comm.allgather(mine), axis=0)
+
+
 def possible_links(block: NodeSample, bounds: tuple[float, float], cheap: bool) -> list[Link]:
     """Those that fit the values, and would change them enough to matter."""
     values, (low, high), links = block.values, bounds, []
@@ -106,7 +124,8 @@ def possible_links(block: NodeSample, bounds: tuple[float, float], cheap: bool) 
     for origin, span in dict.fromkeys([(0.0, 1.0), (0.0, -1.0), (low, 1.0), (high, -1.0)]):
         if math.isfinite(origin) and (link := Link(LOG, origin, span)).admits(values):
             ranges = np.ptp(link.forward(values), axis=0)
-            if not from_rest and np.median(ranges) > math.log(least_ratio):
+            covered = ranges.max() < _RANGE_PER_SAMPLE * len(values)
+            if covered and not from_rest and np.median(ranges) > math.log(least_ratio):
                 links.append(link)
     if math.isfinite(high - low):
         # A margin lets values reach the bounds. A wider one flattens what lies close to them.

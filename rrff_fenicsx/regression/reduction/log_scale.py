@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import bisect
 import math
-from collections.abc import Collection
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,9 @@ from rrff_fenicsx.regression.reduction.pod import Snapshots
 _ORIGIN_QUANTILES = (0, 0.1)
 # In standard deviations. A ladder hides rounding, so that rescaled data gives the same model.
 _WIDTHS = 2.0 ** (np.arange(-36 * 8, 4 * 8) / 8)
+# A logarithm follows values down to this share of the least in training. A zero or a negative
+# value would otherwise lie dozens of units from all data, and its prediction anywhere.
+_FLOOR = 0.02
 
 
 @dataclass
@@ -28,37 +31,48 @@ class Warp:
     Attributes:
         channels: The indices of the channels that are changed.
         constants: A row of origin, width and gain for each.
+        floors: For each, the value that stands for all lower ones.
     """
 
     channels: np.ndarray = field(default_factory=lambda: np.empty(0, int))
     constants: np.ndarray = field(default_factory=lambda: np.empty((0, 3)))
+    floors: np.ndarray = field(default_factory=lambda: np.empty(0))
 
     def __call__(self, U: np.ndarray, columns: list[slice]) -> np.ndarray:
         """Vectors, one a row, on the new scale."""
         if len(self.channels):
             U = np.array(U, dtype=float)
-        for channel, (origin, width, gain) in zip(self.channels, self.constants, strict=True):
-            U[:, columns[channel]] = gain * signed_log((U[:, columns[channel]] - origin) / width)
+        for own, origin, width, gain, floor in self._each(columns):
+            U[:, own] = gain * signed_log((np.maximum(U[:, own], floor) - origin) / width)
         return U
 
     def inverse(self, W: np.ndarray, columns: list[slice]) -> np.ndarray:
         """Vectors, one a row, back on the user's scale."""
         U = np.array(W, dtype=float)
-        for channel, (origin, width, gain) in zip(self.channels, self.constants, strict=True):
-            t = U[:, columns[channel]] / gain
-            U[:, columns[channel]] = origin + width * np.copysign(np.expm1(np.abs(t)), t)
+        for own, origin, width, gain, _ in self._each(columns):
+            t = U[:, own] / gain
+            U[:, own] = origin + width * np.copysign(np.expm1(np.abs(t)), t)
         return U
 
     def of(self, channels: Collection[int]) -> Warp:
         """The same change, of these channels alone."""
         kept = np.isin(self.channels, list(channels))
-        return Warp(self.channels[kept], self.constants[kept])
+        return Warp(self.channels[kept], self.constants[kept], self.floors[kept])
+
+    def floored(self, minima: np.ndarray) -> Warp:
+        """With floors below the training data, given the least value of every channel."""
+        least = minima[self.channels]
+        return replace(self, floors=np.where(least > 0, _FLOOR * least, -np.inf))
 
     def slopes(self, u: np.ndarray, columns: list[slice]) -> np.ndarray:
         slopes = np.ones_like(u)
-        for channel, (origin, width, gain) in zip(self.channels, self.constants, strict=True):
-            slopes[columns[channel]] = gain / (width + abs(u[columns[channel]] - origin))
+        for own, origin, width, gain, floor in self._each(columns):
+            slopes[own] = (u[own] >= floor) * gain / (width + abs(u[own] - origin))
         return slopes
+
+    def _each(self, columns: list[slice]) -> Iterator[tuple[slice, float, float, float, float]]:
+        for i, (origin, width, gain) in enumerate(self.constants):
+            yield columns[self.channels[i]], origin, width, gain, self.floors[i]
 
 
 @dataclass
@@ -82,7 +96,7 @@ def signed_log(t: np.ndarray) -> np.ndarray:
     return np.copysign(np.log1p(np.abs(t)), t)
 
 
-def logarithms(values: list[np.ndarray], least_ratios: list[int]) -> Warp:
+def logarithms(values: list[np.ndarray], least_ratios: list[float]) -> Warp:
     """The logarithm of each channel whose values are positive, and span at least its ratio."""
     found = {
         i: (0.0, width, v.std() / signed_log(v / width).std())
@@ -108,7 +122,8 @@ def symmetrising_warps(values: list[np.ndarray]) -> list[Warp]:
 
 
 def _warp(constants: dict[int, tuple[float, float, float]]) -> Warp:
-    return Warp(np.array(list(constants), int), np.reshape(list(constants.values()), (-1, 3)))
+    table = np.reshape(list(constants.values()), (-1, 3))
+    return Warp(np.array(list(constants), int), table, np.full(len(table), -np.inf))
 
 
 def _symmetrising(values: np.ndarray, quantile: float) -> tuple[float, float, float] | None:

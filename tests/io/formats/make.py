@@ -52,7 +52,9 @@ outputs = [
 whole = rf.Dataset(*sides, inputs, outputs)
 metadata = {"columns": {"design": ["size", "kind"]}}
 datasets = {
-    "parts": rf.Dataset.from_sides(whole.inputs[2:], whole.outputs[2:], metadata, whole.inputs[:2])
+    "parts": rf.Dataset.from_sides(
+        whole.inputs[2:], whole.outputs[2:], metadata, whole.inputs[:2], np.arange(18) // 2
+    )
 }
 
 times = np.linspace(0, 1, 5)

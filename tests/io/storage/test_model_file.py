@@ -20,7 +20,7 @@ from rrff_fenicsx.fem.transfer.point_space import evaluate_at
 from rrff_fenicsx.io.storage.container import FORMAT_VERSION
 
 FIXTURES = Path(__file__).parents[1] / "formats"
-VERSIONS = range(1, FORMAT_VERSION)
+VERSIONS = range(1, FORMAT_VERSION + 1)
 POINTS = np.random.default_rng(0).random((15, 3))
 
 
@@ -178,7 +178,18 @@ def test_files_of_every_format_version_open_whole(version):
         assert error_figures(surrogate, data) == pytest.approx(expected[kind], rel=1e-3, abs=1e-7)
         if kind == "parts":
             assert len(data.failed_inputs) == 2
+            assert version < 3 or data.groups.tolist() == [0, 0, 1]
             assert surrogate.metadata == data.metadata != {}
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_stored_blend_survives_an_update(version):
+    """Version 2 has the settings of one kernel only, so its model is tuned again."""
+    surrogate = rf.Surrogate.load(FIXTURES / f"model-blend-{version}.h5")
+    inputs, outputs = pairs(2, surrogate.output_space, 11, seed=1)
+    before = surrogate.errors(inputs[1:], outputs[1:]).mean()
+    surrogate.update(inputs[:1], outputs[:1])
+    assert surrogate.errors(inputs[1:], outputs[1:]).mean() < 1.5 * before
 
 
 @pytest.fixture

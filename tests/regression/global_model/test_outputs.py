@@ -91,6 +91,19 @@ def test_few_samples_over_decades_do_as_well_as_logarithms_by_hand(count):
     assert parametric.beside_logarithms(X, Y, count)["over by hand"] < 1.2
 
 
+def test_a_logarithm_gives_a_moderate_answer_at_zero_and_below():
+    X = 0.1 + 9.9 * P[:12, :1]
+    model = rf.AutoRRFF(log_outputs=False).fit(X, np.log(X) * (1 + x))
+    assert model.choices_["log_inputs"] == 1
+    assert model.predict([[0], [-1]])[:, 0] == pytest.approx(np.log(X.min() / 50), rel=0.05)
+
+
+def test_few_samples_do_not_take_the_logarithm_of_negligible_values():
+    X = [0.01, 0.3] * np.array([100, 10]) ** np.random.default_rng([2, 2, 7]).random((107, 2))
+    Y = np.array([parametric.convection(p) for p in X])
+    assert rf.relative_error(rf.AutoRRFF().fit(X[:7], Y[:7]).predict(X[7:]), Y[7:]) < 1
+
+
 def test_six_decades_take_a_logarithm():
     Y = np.array([10 ** (-6 * a) * np.exp(-(1 + 4 * b) * x) * (1 + c * x * x) for a, b, c in P])
     (found, choices), plain = errors(Y), errors(Y, log_outputs=False)[0]
