@@ -7,7 +7,7 @@ model is then measured against the plain solver, on inputs that neither has seen
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,12 +44,12 @@ class BracketStudy:
     """The bracket with named inputs and outputs, as ``rf.generate`` takes it. Collective.
 
     Attributes:
-        solver: What ``solve`` calls, once the inputs are set.
+        accelerator: If there is one, ``solve`` uses it in place of the plain solver.
     """
 
     def __init__(self, size_factor: float) -> None:
         self.bracket = Bracket(size_factor)
-        self.solver: Callable[[], Any] = self.solve_plainly
+        self.accelerator: rf.Accelerator | None = None
         V = self.bracket.problem.u.function_space
         cells = fem.functionspace(V.mesh, ("DG", 0))
         self.input_space = dict.fromkeys(MODULI + FORCES, 1)
@@ -68,12 +68,13 @@ class BracketStudy:
         self.bracket.load(*(np.hstack([inputs[name] for name in own]) for own in (MODULI, FORCES)))
         u = self.bracket.problem.u
         u.x.array[:] = 0
-        self.solver()
+        if self.accelerator is None or not self.accelerator.solve().converged:
+            self._solve_plainly()
         self._stress.interpolate(self._kilopascals)
         peak = MPI.COMM_WORLD.allreduce(self._stress.x.array.real.max(initial=0), MPI.MAX)
         return dict(zip(self.output_space, (u, self._stress, [peak]), strict=True))
 
-    def solve_plainly(self) -> None:
+    def _solve_plainly(self) -> None:
         """Newton's method from rest, and load steps if that fails."""
         self.bracket.problem.solve()
         if self.bracket.problem.solver.is_diverged:
@@ -89,7 +90,7 @@ def run_bracket_demo(folder: Path, n_train: int, n_test: int, size_factor: float
 
     with times.of("data"):
         fast = rf.Accelerator(bracket.problem, TOLERANCE, cold_solve=bracket.solve_in_steps)
-        study.solver = lambda: fast.solve().converged or study.solve_plainly()
+        study.accelerator = fast
         train = rf.generate(study, n_train)
     with times.of("fit"):
         # The defaults are more accurate, and these two options predict several times faster.
@@ -98,7 +99,7 @@ def run_bracket_demo(folder: Path, n_train: int, n_test: int, size_factor: float
             study.input_space, study.output_space, regressor, local_correction=False
         ).fit(train)
 
-    study.solver = study.solve_plainly
+    study.accelerator = None
     rng = np.random.default_rng(2)
     inputs = [study.sample(rng) for _ in range(n_test)]
 

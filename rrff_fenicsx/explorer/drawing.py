@@ -10,8 +10,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.explorer.fields import ShownField
-from rrff_fenicsx.explorer.patches import cut, outside
-from rrff_fenicsx.fem.compat import coordinate_maps
+from rrff_fenicsx.explorer.patches import cut
 
 # An axis, the plane's place along it from 0 to 1, and whether the upper side is kept.
 Plane = tuple[int, float, bool]
@@ -32,8 +31,7 @@ class Drawing:
         self._mesh: Mesh = field.space.mesh
         self._rest, low, high = rest, rest.min(axis=0), rest.max(axis=0)
         self._centre, self._radius = (low + high) / 2, np.linalg.norm(high - low) / 2
-        is_curved = max(field.degree, coordinate_maps(self._mesh)[0].degree) > 1
-        patch = outside(self._mesh, 2 if is_curved else 1)
+        patch = field.whole
         if plane is not None and self._mesh.topology.dim == 3:
             axis, share, keep_upper = plane
             heights = (rest[:, axis] - low[axis]) / (high[axis] - low[axis]) - share

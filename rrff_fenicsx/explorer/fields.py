@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.fem.compat import stored_components
+from rrff_fenicsx.explorer.patches import Patch, outside
+from rrff_fenicsx.fem.compat import coordinate_maps, stored_components
 from rrff_fenicsx.fem.spaces.elements import carrier, is_nodal
 
 
@@ -37,7 +38,7 @@ class ShownField:
             self.space = fem.functionspace(own.mesh, element)
             self._holder = fem.Function(self.space, dtype=example.dtype)
         self._entries = stored_components(element) if element.is_symmetric else slice(None)
-        self.jumps, self.degree = element.discontinuous, element.embedded_superdegree
+        self.jumps, self._degree = element.discontinuous, element.embedded_superdegree
         self.can_warp = shape == (own.mesh.geometry.dim,)
 
         self._is_complex = np.iscomplexobj(example.x.array)
@@ -45,6 +46,12 @@ class ShownField:
         if self._is_complex:
             names = [f"{side} {entry}" for entry in names for side in ("Re", "Im")]
         self.components = names if len(names) == 1 else ["magnitude", *names]
+
+    @functools.cached_property
+    def whole(self) -> Patch:
+        """The uncut mesh, in pieces that are fine enough for this field."""
+        is_curved = max(self._degree, coordinate_maps(self.space.mesh)[0].degree) > 1
+        return outside(self.space.mesh, 2 if is_curved else 1)
 
     def entries(self, u: fem.Function) -> np.ndarray:
         """The values at the nodes of ``space``, shape ``(nodes, entries)``."""

@@ -86,7 +86,7 @@ def outside(mesh: Mesh, divisions: int) -> Patch:
     seen = np.ones((len(nodes), len(sides)), bool)
     if mesh.topology.dim == 3:
         faces = nodes[:, [[*side, side[-1]][:4] for side in sides]].reshape(-1, 4)
-        seen.flat = np.isin(np.arange(seen.size), unshared(faces))
+        seen = np.isin(np.arange(seen.size), unshared(faces)).reshape(seen.shape)
     patches = []
     for side, kind, own in zip(sides, basix.cell.subentity_types(cell)[dim], seen.T, strict=True):
         cells, corners = np.flatnonzero(own), basix.geometry(cell)[side]
