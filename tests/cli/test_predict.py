@@ -1,9 +1,9 @@
+import xml.etree.ElementTree as ET
 from pathlib import Path
 
 import numpy as np
 import pytest
 from typer.testing import CliRunner
-from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import rrff_fenicsx as rf
 from hybrid_meshes import (
@@ -101,20 +101,21 @@ def test_names_shapes_deviations_and_bounds(rrff):
     rrff(f"fit --parameters --inputs doe.csv:load --no-local-correction {outputs[0]}", outputs[1])
     for suffix in ("vtu", "xdmf"):
         rrff(f"predict model.h5 new.csv -o p.{suffix} --confidence 0.8")
-    reader = vtkXdmfReader()
-    reader.SetFileName("p.xdmf")
-    reader.Update()
     true, found = run_on("solids20", 1.7), rf.Surrogate.load("model.h5").uncertainty([1.7], 0.8)
-    blocks = reader.GetOutputDataObject(0)
-    for written in (load("p.vtu"), blocks.GetBlock(blocks.GetNumberOfBlocks() - 1)):
-        assert_same_cells(written, true)
-        for place, name in (("GetPointData", "S"), ("GetCellData", "von Mises")):
-            data, expected = getattr(written, place)(), array_of(getattr(true, place)(), name)
-            np.testing.assert_allclose(array_of(data, name), expected, rtol=1e-3)
-            assert array_of(data, f"{name}_std").shape == expected.shape
-        deviations = array_of(written.GetCellData(), "von Mises_std")
-        assert deviations.max() == pytest.approx(found.std["von_Mises"].x.array.max())
-    stress = load("p.vtu").GetPointData().GetArray("S")
+    assert_same_cells(written := load("p.vtu"), true)
+    for place, name in (("GetPointData", "S"), ("GetCellData", "von Mises")):
+        data, expected = getattr(written, place)(), array_of(getattr(true, place)(), name)
+        np.testing.assert_allclose(array_of(data, name), expected, rtol=1e-3)
+        assert array_of(data, f"{name}_std").shape == expected.shape
+    deviations = array_of(written.GetCellData(), "von Mises_std")
+    assert deviations.max() == pytest.approx(found.std["von_Mises"].x.array.max())
+    # ParaView takes a matrix of two sizes for one value.
+    matrix = ET.parse("p.xdmf").find(".//Attribute[@Name='S'][@AttributeType='Matrix']/DataItem")
+    assert matrix.get("Dimensions") == "56 1 6"
+    (again,) = read_samples("p.xdmf:S")
+    assert again.function_space.value_shape == (6,)
+    assert np.isin(array_of(written.GetPointData(), "S"), again.x.array).all()
+    stress = written.GetPointData().GetArray("S")
     assert tuple(map(stress.GetComponentName, range(6))) == STRESS
     numbers = np.genfromtxt("p.numbers.csv", delimiter=",", names=True)
     assert numbers["peak_std"] == pytest.approx(found.std["peak"][0])
@@ -137,6 +138,7 @@ def test_a_plane_tensor_keeps_its_shape(rrff):
     np.testing.assert_allclose(written[5] / 1.7, [1, 2, 0, 3, 4, 0, 0, 0, 0], rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_runs_over_time_have_their_deviations(rrff):
     Path("runs").mkdir()
     for i, load_ in enumerate(LOADS):
@@ -161,6 +163,7 @@ def test_a_doubtful_input_is_named_beside_its_bound(rrff):
     assert numbers["peak"][0] == pytest.approx(2.5**2, rel=1e-2)
 
 
+@pytest.mark.slow
 def test_new_shapes_come_back_on_their_own_cells(rrff):
     def stretched(factor):
         grid = grid_of((code, x * [factor, 1, 1]) for code, x in MESHES["plane"]())

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from rrff_fenicsx.io.cells.blocks import CellBlock
-from rrff_fenicsx.parallel.memory import require_memory
+from rrff_fenicsx.io.files.foreign import require_room
 
 _NAMES = ("point", "interval", "quadrilateral", "hexahedron")
 _CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
@@ -19,7 +19,7 @@ def grid_cells(sizes: Sequence[int], path: Path) -> CellBlock:
 
     A few digits declare a grid of any size, so this checks that it fits in memory.
     """
-    require_memory(_BYTES_A_POINT * math.prod(sizes), f"Reading {path}", "Use a coarser mesh.")
+    require_room(_BYTES_A_POINT * math.prod(sizes), path)
     spans = [size for size in sizes if size != 1]
     dim, strides = len(spans), np.cumprod([1, *spans])[:-1]
     lowest = np.arange(math.prod(spans)).reshape(spans[::-1])[(slice(-1),) * dim]

@@ -15,6 +15,8 @@ from rrff_fenicsx.parallel.memory import require_memory
 # A short name for a file, as PETSc defines. It can neither nest nor load anything.
 _PLAIN_ENTITY = re.compile(r"""<!ENTITY\s+\w+\s+(["'])[^"'&%<]{0,255}\1\s*>""")
 
+_ALWAYS_FREE = 1e7  # Bytes. Asking the system takes longer than reading an array of less.
+
 _PYVISTA = "pyvista.read({path!r}).cast_to_unstructured_grid().save('out.vtu')"
 _PARAVIEW = "Open it in ParaView, apply Merge Blocks, and save it as .vtu or .pvd"
 _UNREAD = {
@@ -89,9 +91,15 @@ def damage_reported(path: Path) -> Iterator[None]:
         raise InputError(f"{path} is truncated or damaged: {error or repr(error)}") from error
 
 
+def require_room(n_bytes: float, path: Path | str) -> None:
+    """Raise ``MemoryError`` unless reading a file can take so much."""
+    if n_bytes > _ALWAYS_FREE:
+        require_memory(n_bytes, f"Reading {path}", "Use a coarser mesh.")
+
+
 def whole_file(path: Path, bytes_each: int = 8) -> bytes:
     """The file's bytes, if there is room to parse them."""
-    require_memory(bytes_each * path.stat().st_size, f"Reading {path}", "Use a coarser mesh.")
+    require_room(bytes_each * path.stat().st_size, path)
     return path.read_bytes()
 
 

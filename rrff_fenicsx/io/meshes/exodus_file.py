@@ -17,9 +17,8 @@ from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays
 from rrff_fenicsx.io.cells.blocks import TETRAHEDRALIZE, CellBlock
 from rrff_fenicsx.io.cells.meshing import highest, mesh_of_blocks
 from rrff_fenicsx.io.cells.shapes import low_order
-from rrff_fenicsx.io.files.foreign import damage_reported
+from rrff_fenicsx.io.files.foreign import damage_reported, require_room
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.parallel.memory import require_memory
 
 EXODUS_SUFFIXES = (".exo", ".e", ".ex2", ".exii", ".g", ".gen")
 _KINDS = {"TRI": "triangle", "TET": "tetrahedron", "HEX": "hexahedron", "SPH": "point"}
@@ -67,7 +66,7 @@ def read_exodus(path: Path) -> MeshArrays:
 
 def _mesh(variables: Mapping[str, Any], path: Path) -> MeshArrays:
     def read(name: str) -> np.ndarray:
-        require_memory(32 * math.prod(variables[name].shape), f"Reading {path}", "Coarsen it.")
+        require_room(32 * math.prod(variables[name].shape), path)
         return np.array(variables[name][...])
 
     axes = [read(name) for name in ("coordx", "coordy", "coordz") if name in variables]

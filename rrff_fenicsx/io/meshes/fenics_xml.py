@@ -12,8 +12,7 @@ import numpy as np
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.mesh_arrays import CELL_TYPES, MeshArrays, Tags, label_entities
 from rrff_fenicsx.io.cells.meshing import require_known_points
-from rrff_fenicsx.io.files.foreign import damage_reported, parse_xml, whole_file
-from rrff_fenicsx.parallel.memory import require_memory
+from rrff_fenicsx.io.files.foreign import damage_reported, parse_xml, require_room, whole_file
 
 _TREE_BYTES = 16  # For each byte of XML.
 
@@ -53,5 +52,5 @@ def _unzipped(path: Path) -> bytes:
     with gzip.open(path) as file:
         while chunk := file.read(1 << 24):
             data += chunk
-            require_memory(_TREE_BYTES * len(data), f"Reading {path}", "Use a coarser mesh.")
+            require_room(_TREE_BYTES * len(data), path)
     return bytes(data)

@@ -4,10 +4,9 @@ import h5py
 import meshio
 import numpy as np
 import pytest
-from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import rrff_fenicsx as rf
-from hybrid_meshes import array_of, integral, points_of
+from hybrid_meshes import integral
 from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
 from rrff_fenicsx.io.meshes.mesh_files import read_mesh_arrays
 from rrff_fenicsx.parallel.collective import on_root
@@ -145,28 +144,29 @@ def test_forms_of_arrays(tmp_path, form):
     assert steps(path) == [(None, [8, 10, 12, 14])]
 
 
+AXES = [[3.0, 5, 7, 9], [2.0, 3, 4], [1.0, 1.5]]
+LATTICE = np.array([[x, y, z] for z in AXES[2] for y in AXES[1] for x in AXES[0]])
+
+
 @pytest.mark.parametrize(
     ("topology", "geometry", "items"),
     [
         ("3DCoRectMesh", "ORIGIN_DXDYDZ", [[1.0, 2, 3], [0.5, 1, 2]]),
-        ("3DRectMesh", "VXVYVZ", [[0.0, 1, 3, 7], [0.0, 2, 3], [1.0, 2]]),
-        ("3DSMesh", "X_Y_Z", np.indices((2, 3, 4), float)[::-1].reshape(3, -1) ** 2),
+        ("3DRectMesh", "VXVYVZ", AXES),
+        ("3DSMesh", "X_Y_Z", LATTICE.T),
     ],
 )
-def test_structured_grids_are_as_vtk_reads_them(tmp_path, topology, geometry, items):
+def test_structured_grids_give_their_slowest_axis_first(tmp_path, topology, geometry, items):
     path = saved(
         tmp_path / "a.xdmf",
         f'<Grid><Topology TopologyType="{topology}" Dimensions="2 3 4"/>'
         f'<Geometry GeometryType="{geometry}">{"".join(map(item, items))}</Geometry>'
         f"{field(item(np.arange(24.0).reshape(2, 3, 4)))}</Grid>",
     )
-    reader = vtkXdmfReader()
-    reader.SetFileName(str(path))
-    reader.Update()
-    own, theirs = read_mesh_arrays(path, []), reader.GetOutputDataObject(0)
-    np.testing.assert_array_equal(own.points, points_of(theirs))
+    own = read_mesh_arrays(path, [])
+    np.testing.assert_array_equal(own.points, LATTICE)
     assert own.cells[0].tolist() == [0, 1, 4, 5, 12, 13, 16, 17]
-    assert steps(path) == [(None, array_of(theirs.GetPointData(), "u").tolist())]
+    assert steps(path) == [(None, list(range(24)))]
 
 
 def test_mixed_cells_counted_from_one(tmp_path):

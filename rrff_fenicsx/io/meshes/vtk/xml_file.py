@@ -18,9 +18,14 @@ from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.meshes.file_cells import POLYHEDRON
 from rrff_fenicsx.io.cells.blocks import CellBlock, blocks_of_list
 from rrff_fenicsx.io.cells.structured import grid_cells, grid_points
-from rrff_fenicsx.io.files.foreign import damage_reported, parse_xml, vtk_conversion, whole_file
+from rrff_fenicsx.io.files.foreign import (
+    damage_reported,
+    parse_xml,
+    require_room,
+    vtk_conversion,
+    whole_file,
+)
 from rrff_fenicsx.io.meshes.vtk.dataset import POLY_LISTS, Array, Dataset, polygonal_cells
-from rrff_fenicsx.parallel.memory import require_memory
 
 _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 _INFLATERS: dict[str, Any] = {
@@ -158,7 +163,7 @@ class _File:
         count, size, last = np.frombuffer(data, self._count, 3).tolist()
         lengths = np.frombuffer(data, self._count, 3 + count)[3:].tolist()
         self._inflated += size * (count - 1) + (last or size) if count else 0
-        require_memory(8 * self._inflated, f"Reading {self._path}", "Use a coarser mesh.")
+        require_room(8 * self._inflated, self._path)
         start, blocks = (3 + count) * self._count.itemsize, []
         for i, length in enumerate(lengths, 1):
             expected = last if i == count and last else size

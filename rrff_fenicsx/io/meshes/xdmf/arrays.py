@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 
 from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.io.files.foreign import require_room
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.meshes.xdmf.links import FOLDER
-from rrff_fenicsx.parallel.memory import require_memory
 
 _JOIN = re.compile(r"JOIN\((\$\d+(?:([,;])\$\d+)(?:\2\$\d+)*)\)")
 _KINDS = {"float": "f", "int": "i", "uint": "u", "char": "i", "uchar": "u"}
@@ -119,7 +119,7 @@ class Arrays:
 
     def _read(self, dataset: h5py.Dataset, slab: tuple[slice, ...]) -> np.ndarray:
         path, shape = dataset.file.filename, _shape_of(slab, dataset.shape)
-        require_memory(8 * math.prod(shape), f"Reading {path}", "Use a coarser mesh.")
+        require_room(8 * math.prod(shape), path)
         try:
             return np.asarray(dataset[slab])
         except OSError as error:
@@ -136,7 +136,7 @@ class Arrays:
         dtype, shape = np.dtype(order + _KINDS[kind] + size), _declared(item)
         path, start = self._file(item, name), int(item.get("Seek", 0))
         mapped = np.memmap(path, dtype, "r", start, shape)
-        require_memory(8 * mapped.size, f"Reading {path}", "Use a coarser mesh.")
+        require_room(8 * mapped.size, path)
         return np.array(mapped, dtype=dtype.newbyteorder("="))
 
 
