@@ -19,8 +19,9 @@ def samples(V, levels):
     return [[f"material {k}"] for k in levels], [wave(V, k, 1 / k, k) for k in levels]
 
 
-@pytest.mark.parallel
-@pytest.mark.parametrize(("labels", "repeats"), [(2, 1), (3, 8), (12, 1)])
+@pytest.mark.parametrize(
+    ("labels", "repeats"), [(2, 1), pytest.param(3, 8, marks=pytest.mark.parallel), (12, 1)]
+)
 def test_each_label_gives_its_own_output(V, labels, repeats, shared_tmp):
     inputs, outputs = samples(V, [*range(1, labels + 1)] * repeats)
     rf.Surrogate(1, V).fit(inputs, outputs).save(shared_tmp / "model.h5")

@@ -114,10 +114,12 @@ def _completed(
     # Many modes fit their own samples better than fresh ones, which then seem too near the data.
     # Leaving the late modes out, and relying less on the spread, keeps bounds from being too tight.
     reliable = Z.shape[1] if parameters else max(4, len(known) // 8)
+    exponents: tuple[float, ...]
     exponents = (0.4, 0.75, 1.1, 1.5) if Z.shape[1] <= reliable else (0.25, 0.5)
     spread = _spread(fit.main, Z[known], reliable)
     if fit.by_label and categorical_coordinates(encoder, inputs).all():
-        spread.nugget = _LEAST_NUGGET  # Whatever the kernel's penalty, known labels are exact.
+        # Whatever was tuned, known labels are exact, and new combinations are not.
+        spread, exponents = _untuned_spread(Z[known], reliable, _LEAST_NUGGET), (1.0,)
     spreads = on_root(comm, lambda: spread.left_out(None if groups is None else groups[known]))
     unfitted = on_root(comm, lambda: _unfitted_share(fit, Z))
     predicted = sum(block.predicted for block in fit.blocks)
@@ -166,14 +168,16 @@ def _unfitted_share(fit: GlobalFit, Z: np.ndarray) -> float:
 
 def _spread(tuned: Tuned, Z: np.ndarray, n_modes: int) -> Spread:
     if not tuned.kernels:
-        size = np.sqrt(np.sum(Z**2) / len(Z)) or 1.0
-        metric, nu, nugget = np.eye(Z.shape[1], max(Z.shape[1], 1)) / size, 3.0, 1e-3
-    else:
-        main = tuned.kernels[0]
-        metric, nu = main.metric, main.settings.nu
-        nugget = float(np.clip(np.median(main.penalties[:3]), _LEAST_NUGGET, 1))
-    metric = metric[:n_modes]
-    return Spread(metric, Z[:, : len(metric)] @ metric, nu, nugget)
+        return _untuned_spread(Z, n_modes, 1e-3)
+    main = tuned.kernels[0]
+    metric, nugget = main.metric[:n_modes], np.clip(np.median(main.penalties[:3]), _LEAST_NUGGET, 1)
+    return Spread(metric, Z[:, : len(metric)] @ metric, main.settings.nu, float(nugget))
+
+
+def _untuned_spread(Z: np.ndarray, n_modes: int, nugget: float) -> Spread:
+    size = np.sqrt(np.sum(Z**2) / len(Z)) or 1.0
+    metric = np.eye(Z.shape[1], max(Z.shape[1], 1))[:n_modes] / size
+    return Spread(metric, Z[:, : len(metric)] @ metric, 3.0, nugget)
 
 
 def _kept_coordinates(duals: np.ndarray, used: int, inputs: VectorSide) -> np.ndarray:
