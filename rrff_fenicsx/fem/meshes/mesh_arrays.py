@@ -245,9 +245,9 @@ def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm) -> MeshData:
     mine = arrays if comm.rank == 0 and arrays is not None else outline
 
     domain = ufl.Mesh(_coordinate_element(mine))
-    # Graph partitioners fail on very few cells.
-    spread = n_cells >= 2 * comm.size
-    mesh = create_mesh(comm, mine.cells, domain, mine.points, links, spread=spread)
+    # Graph partitioners fail on very few cells, and ParMETIS on one rank alone if no cells touch.
+    spread = n_cells >= 2 * comm.size and links > 1
+    mesh = create_mesh(comm, mine.cells, domain, mine.points, max(2, links), spread=spread)
     if mine.file_cells is not None:
         keep_file_cells(mesh, mine.file_cells)
     tags = dict.fromkeys(_TAG_NAMES)
@@ -265,7 +265,7 @@ def _outline(arrays: MeshArrays | None) -> tuple[MeshArrays, int, int]:
     empty = replace(arrays, points=arrays.points[:0], cells=arrays.cells[:0], tags=tags)
     empty.file_cells = None
     facets = label_entities(arrays.entities(len(arrays.topology) - 2))
-    return empty, len(arrays.cells), max(2, int(np.bincount(facets).max()))
+    return empty, len(arrays.cells), int(np.bincount(facets).max())
 
 
 def _coordinate_element(arrays: MeshArrays) -> basix.ufl._ElementBase:
