@@ -367,7 +367,7 @@ class Surrogate:
     def _repr_html_(self) -> str:
         from rrff_fenicsx.report.page import summary_html
 
-        return summary_html(self, self._predictor and self._predictor.model)
+        return summary_html(self, None if self._predictor is None else self._predictor.model)
 
     def save(self, path: PathLike) -> None:
         """Write the model with its meshes and spaces to one HDF5 file, atomically."""

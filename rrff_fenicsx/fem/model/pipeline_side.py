@@ -108,7 +108,8 @@ class PipelineSide(Joined):
     def __init__(
         self, layout: Layout, role: str, categories: list[Categories] | None = None
     ) -> None:
-        self.layout, self._stored = layout, as_parts(layout)
+        self.layout: Any = layout
+        self._stored = as_parts(layout)
         stored, titles = self._stored.parts, self._stored.structure.titles(role)
         self.categories = categories or [[] for _ in stored]
         self._shared = role == "input" and all(isinstance(p, ParameterLayout) for p in stored)
