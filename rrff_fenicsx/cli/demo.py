@@ -25,14 +25,14 @@ def demo(
         int | None, Option("--samples", "-n", min=2, help="To learn from: 800, or 300 brackets.")
     ] = None,
     size_factor: Annotated[
-        float | None, Option(help="Scales the element sizes: 0.5, or 1.1 for the bracket.")
+        float | None, Option(help="Scales the element sizes: 0.5, or 1.3 for the bracket.")
     ] = None,
 ) -> None:
     """Mesh, solve, learn and predict, and write the model and XDMF."""
     if problem == "darcy":
         _darcy(output, samples or 800, 0.5 if size_factor is None else size_factor)
     else:
-        _bracket(output, samples or 300, 1.1 if size_factor is None else size_factor)
+        _bracket(output, samples or 300, 1.3 if size_factor is None else size_factor)
 
 
 def _bracket(output: Path, samples: int, size_factor: float) -> None:
