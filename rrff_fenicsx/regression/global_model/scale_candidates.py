@@ -40,7 +40,7 @@ _FEWEST_SAMPLES = 4
 _RANGE_PER_SAMPLE = 2.0
 # Once one parameter spans enough for a logarithm, so do those that span this factor. Few samples
 # may not show their whole range.
-_RATIO_BESIDE_OTHERS = 1.2
+_RATIO_BESIDE_OTHERS, _FEW_SAMPLES = 1.2, 30
 
 
 def scale_candidates(
@@ -64,7 +64,7 @@ def scale_candidates(
         links = [possible_links(b, bounds, cheap) if options.log_outputs else [] for b in blocks]
         varying = [v[:, v.any(axis=0)] for v in values]
         positive = logarithms(varying, [3 if channel.is_number else 20 for channel in own])
-        if are_numbers(side) and len(positive.channels):
+        if are_numbers(side) and len(positive.channels) and len(rows) <= _FEW_SAMPLES:
             positive = logarithms(varying, [_RATIO_BESIDE_OTHERS] * len(own))
         warps = symmetrising_warps(values)
         # Such an input may be a cheap solver's result: positive, but for its Dirichlet zeros.
