@@ -23,7 +23,10 @@ def served(*arguments):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as server:
         try:
-            yield next(word for line in server.stdout for word in line.split() if "://" in word)
+            urls = (word for line in server.stdout for word in line.split() if "://" in word)
+            url = next(urls, None)
+            assert url, "rrff explore did not start."
+            yield url
             server.send_signal(signal.SIGINT)
             assert server.wait(30) == 0
         finally:

@@ -131,6 +131,9 @@ def test_the_picture_has_the_colours_of_the_prediction(opened, wave):
 
         page.get_by_role("button", name="Play").click()
         expect(page.locator("#time output")).not_to_have_text("2")
+        (box := page.locator("#input-0 label input")).fill("1.2")
+        expect(page.locator("#time output")).not_to_have_text(page.inner_text("#time output"))
+        assert box.input_value() == "1.2"
 
 
 def test_a_dataset_gives_the_shapes(opened, shape_model, shape_data, tmp_path):

@@ -52,6 +52,19 @@
     return { ...origin, position: [0, 0, 4], viewUp: [0, 1, 0], parallelProjection: true, parallelScale };
   }
 
+  // A component of its own, so that a new frame does not wipe out what is being typed.
+  const NumberBox = {
+    props: ["text"],
+    emits: ["enter"],
+    template: `<input :value="text" size="9" @change="enter($event.target)">`,
+    methods: {
+      enter(box) {
+        if (box.value.trim() !== "" && Number.isFinite(Number(box.value))) this.$emit("enter", Number(box.value));
+        else box.value = this.text;
+      },
+    },
+  };
+
   // Counts in notches. Vuetify's own steps are 0.1 for a key, whatever the range, or fixed decimals.
   const ControlSlider = {
     props: ["control", "modelValue"],
@@ -202,10 +215,6 @@
       advance();
     }
 
-    function enter(index, text) {
-      if (text.trim() !== "" && Number.isFinite(Number(text))) values[index] = Number(text);
-    }
-
     async function save() {
       saved.value = (await ask("save", [...values]))?.files.join(" and ") ?? null;
     }
@@ -216,7 +225,7 @@
 
     return {
       model, values, time, view, field, frame, error, saved, isPlaying, canvas, stage,
-      range, shares, points, ticks, resetCamera, refit, chooseField, play, enter, save, format, digitsFor,
+      range, shares, points, ticks, resetCamera, refit, chooseField, play, save, format, digitsFor,
       WARP_FACTORS,
       colours: computed(() => COLOURS[frame.value.asked.view.deviation ? "deviation" : "value"]),
       isLit: computed(() => frame.value.field.dim > 1 && frame.value.field.space_dim === 3),
@@ -231,7 +240,7 @@
       app.component("rrff-explorer", defineAsyncComponent(async () => {
         const template = await (await fetch("explorer/explorer.html")).text();
         const model = await window.trame.trigger("description");
-        return { template, components: { ColourMap, ControlSlider }, setup: () => setup(model) };
+        return { template, components: { ColourMap, ControlSlider, NumberBox }, setup: () => setup(model) };
       }));
     },
   };

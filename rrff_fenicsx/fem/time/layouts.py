@@ -15,6 +15,7 @@ from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.part_layout import PartLayout
 from rrff_fenicsx.fem.time.steps import trapezoid_weights
 from rrff_fenicsx.parallel.collective import sum_over_ranks
+from rrff_fenicsx.regression.arrays.checks import row_blocks
 from rrff_fenicsx.regression.local.cloud import Cloud
 from rrff_fenicsx.regression.reduction.pod import InnerProduct
 
@@ -191,8 +192,13 @@ class ReducedHistory(History):
 
     def deviations(self, row: np.ndarray, times: np.ndarray | None = None) -> np.ndarray:
         """Those of each step's values, from those of coordinates whose errors are independent."""
-        squares = [a.T**2 @ block**2 @ own.space**2 for a, block, own in self._factors(row, times)]
-        steps = np.sqrt(np.sum(squares, axis=0))
+        steps = np.zeros((len(self.times if times is None else times), self.step.local_size))
+        for in_time, block, own in self._factors(row, times):
+            variances = in_time.T**2 @ block**2
+            # A few nodes at a time, so that the squares of the modes stay in cache.
+            for nodes in row_blocks(own.space.T, entries=1 << 16):
+                steps[:, nodes] += variances @ own.space[:, nodes] ** 2
+        np.sqrt(steps, out=steps)
         steps[:, self._pinned] = 0
         return steps
 
