@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import itertools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -112,7 +112,7 @@ def part_names(structure: Structure, role: str) -> list[str]:
 
 
 def number_names(
-    metadata: Mapping[str, Any], side: str, structure: Structure, part: int, row: Sequence[Any]
+    metadata: Mapping[str, Any], side: str, structure: Structure, part: int, row: Sized
 ) -> list[str]:
     """For each entry of a row: its heading if it came from a table, or else its place."""
     headings = metadata.get("columns", {}).get(side, {}).get(str(structure.names[part]), [])
