@@ -25,6 +25,7 @@ NAMES = {
     "sweep": "warm_starts:sweep",
     "accelerator": "accelerator:ratios",
     "accelerator-large": "accelerator:large",
+    "accelerator-cavity": "accelerator:cavity_sweeps",
     "accelerator-errors": "accelerator:errors",
     "accelerator-memory": "accelerator:memory",
     "accelerator-rivals": "accelerator_rivals:run",

@@ -10,8 +10,7 @@ import psutil
 import rrff_fenicsx as rf
 from benchmarks import accelerator_problems as problems
 from benchmarks.measuring import CACHE, launch
-from rrff_fenicsx.fem.reduced.equations import Equations
-from rrff_fenicsx.fem.reduced.unknowns import Unknowns
+from rrff_fenicsx.fem.solving.fields import Fields
 from rrff_fenicsx.fem.solving.systems import System
 
 COMM = MPI.COMM_WORLD
@@ -45,6 +44,10 @@ def large():
         yield from launch(ranks, after_learning, "bracket-large", 100, 2)
 
 
+def fields_of(problem):
+    return Fields(problem.x, [problem.u.function_space])
+
+
 class Trial:
     """A problem with an accelerator, and a twin for the baselines."""
 
@@ -53,8 +56,8 @@ class Trial:
         self.case, self.twin = (getattr(problems, kind)(*(arguments or usual)) for _ in range(2))
         self.options = {"cold_solve": getattr(self.case, "solve_in_steps", None)}
         self.system, self.other = (System.of_problem(c.problem) for c in (self.case, self.twin))
-        self.unknowns, self.file = Unknowns(self.system), CACHE / f"accelerator-{name}.h5"
-        self.row = {"name": name, "ranks": COMM.size, "dofs": self.unknowns.total}
+        self.fields, self.file = fields_of(self.case.problem), CACHE / f"accelerator-{name}.h5"
+        self.row = {"name": name, "ranks": COMM.size, "dofs": self.fields.total}
 
     def inputs(self, count, seed):
         return np.random.default_rng(seed).uniform(-1, 1, (count, self.case.size))
@@ -76,7 +79,7 @@ class Trial:
         guess = None if start is None else problem.x.duplicate()
         if guess is not None:
             guess.setArray(start)
-        self.other.set_state(np.zeros(self.unknowns.size))
+        self.other.set_state(np.zeros(self.fields.size))
 
         def solve():
             problem.solve() if guess is None else rf.warm_solve(problem, guess)
@@ -91,7 +94,7 @@ class Trial:
         return cold, cold if self.other.why_guess_is_ignored() else self.own(p, nearest)[0], true
 
     def error(self, state, answer, true):
-        return self.unknowns.relative(answer - true, self.unknowns.scales(true, state))
+        return self.fields.relative(answer - true, self.fields.scales(true, state))
 
     def summary(self, seconds, stages, cold, near, errors):
         baseline = min(np.mean(cold), np.mean(near))
@@ -129,7 +132,10 @@ def from_nothing(name, checks):
     if COMM.size == 1:
         fast.save(trial.file)
     seconds, stages = zip(*found, strict=True)
-    return [trial.summary(seconds, stages, *zip(*checked, strict=True)) | {"when": "from nothing"}]
+    return [
+        trial.summary(seconds, stages, *zip(*checked, strict=True))
+        | {"when": "from nothing", "methods": fast.info["methods"]}
+    ]
 
 
 def learn(name):
@@ -154,8 +160,7 @@ def after_learning(name, count, checks, exactly=False):
     fast = rf.Accelerator.load(trial.file, trial.case.problem, tolerance, **trial.options)
     inputs = trial.inputs(count, 3)
     seconds, stages, states, answers = zip(*(trial.run(fast, p) for p in inputs), strict=True)
-    trial.twin.set(inputs[0])
-    Equations(trial.other).keep_jacobian(answers[0])  # Pays for the ordering.
+    trial.own(inputs[0], _usable(trial, answers[1]))  # Pays for the ordering.
     checked = []
     for i in np.linspace(0, count - 1, checks).astype(int):
         nearest = trial.run(fast, earlier[_nearest(earlier, inputs[i])])[3]
@@ -163,13 +168,32 @@ def after_learning(name, count, checks, exactly=False):
         checked.append((cold, near, trial.error(states[i], answers[i], true)))
     row = trial.summary(seconds, stages, *zip(*checked, strict=True))
     when = "exact, after learning" if exactly else "after learning"
-    return [row | {"when": when} | {k: fast.info[k] for k in ("modes", "sampled_cells")}]
+    return [row | {"when": when} | {k: fast.info[k] for k in ("modes", "sampled_cells", "methods")}]
+
+
+def cavity_sweep(exactly):
+    """120 solves from nothing, of which the last 40 are timed. The solver goes on from the last."""
+    trial = Trial("cavity")
+    fast = rf.Accelerator(trial.case.problem, None if exactly else trial.tolerance)
+    inputs, seconds = trial.inputs(120, 6), []
+    found = [trial.run(fast, p) for p in inputs]
+    for i in range(80, 120, 4):
+        seconds.append(trial.own(inputs[i], found[i - 1][3])[0])
+    row = {"when": "calls 81 to 120", "tolerance": fast.tolerance, "methods": fast.info["methods"]}
+    ratio = np.mean(seconds[1:]) / np.mean([call[0] for call in found[80:]])
+    return [trial.row | row | {"ratio": ratio}]
+
+
+def cavity_sweeps():
+    for ranks in (1, 2):
+        for exactly in (True, False):
+            yield from launch(ranks, cavity_sweep, exactly)
 
 
 def heat(runs, n=100):
     """Each run is made twice, in turn: by the solver from the last step, and by the accelerator."""
     case, twin = problems.Heat(n), problems.Heat(n)
-    unknowns, totals, errors = Unknowns(System.of_problem(case.problem)), np.zeros(2), []
+    fields, totals, errors = fields_of(case.problem), np.zeros(2), []
     fast = rf.Accelerator(case.problem, 1e-3)
     for p in np.random.default_rng(0).uniform(-1, 1, (runs, case.size)):
         for side, (each, solve) in enumerate([(twin, twin.problem.solve), (case, fast.solve)]):
@@ -177,9 +201,9 @@ def heat(runs, n=100):
             for step in range(each.steps):
                 each.advance(step)
                 totals[side] += _clocked(solve)[0]
-        true, answer = (each.problem.u.x.array[: unknowns.size] - 300 for each in (twin, case))
-        errors.append(unknowns.relative(answer - true, unknowns.norms(true)))
-    row = {"name": "heat", "ranks": COMM.size, "dofs": unknowns.total, "exact": fast.info["exact"]}
+        true, answer = (each.problem.u.x.array[: fields.size] - 300 for each in (twin, case))
+        errors.append(fields.relative(answer - true, fields.norms(true)))
+    row = {"name": "heat", "ranks": COMM.size, "dofs": fields.total, "exact": fast.info["exact"]}
     row |= {"own_s": totals[0], "accelerated_s": totals[1], "ratio": totals[0] / totals[1]}
     return [row | {"worst_final_rise_error": max(errors), "dropped": fast.info["dropped"]}]
 
@@ -198,7 +222,7 @@ def errors():
             found.append((stage, trial.error(state, answer, true) / trial.tolerance))
         yield trial.row | _tally(found)
     case, twin, found = problems.Heat(50), problems.Heat(50), []
-    fast, unknowns = rf.Accelerator(case.problem, 1e-3), Unknowns(System.of_problem(case.problem))
+    fast, fields = rf.Accelerator(case.problem, 1e-3), fields_of(case.problem)
     for run, p in enumerate(np.random.default_rng(4).uniform(-1, 1, (10, 3))):
         for each in (case, twin):
             each.set(p / 3 if run < 5 else p)
@@ -208,9 +232,9 @@ def errors():
             for each in (case, twin):
                 each.advance(step)
             stage, true = fast.solve().stage, twin.problem.solve().x.array
-            error = unknowns.relative(case.problem.u.x.array - true, unknowns.scales(true, state))
+            error = fields.relative(case.problem.u.x.array - true, fields.scales(true, state))
             found.append((stage, error / 1e-3))
-    yield {"name": "heat", "dofs": unknowns.total} | _tally(found)
+    yield {"name": "heat", "dofs": fields.total} | _tally(found)
 
 
 def memory(count=10_000):

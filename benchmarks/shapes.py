@@ -9,12 +9,9 @@ import numpy as np
 from dolfinx import fem
 
 import rrff_fenicsx as rf
-from benchmarks.measuring import CACHE, timed
-from rrff_fenicsx.acceleration.model import Model
+from benchmarks.measuring import CACHE
 from rrff_fenicsx.fem.compat import cell_nodes
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, build_mesh
-from rrff_fenicsx.fem.reduced.equations import Equations
-from rrff_fenicsx.fem.solving.systems import System
 from rrff_fenicsx.solvers import VoidPlate
 
 
@@ -96,40 +93,3 @@ def geo_fno():
         P = [u.x.array.real for u in model.predictions(None, space=spaces)]
         nodal = rf.relative_error(P, [v.x.array.real for v in test.outputs])
         yield {"voids": split, "at_nodes": nodal} | scored(model, None, test.outputs)
-
-
-def accelerated(tolerance=5e-3, learned=500):
-    """Training voids of Geo-FNO, then its test voids. Errors are of the stress.
-
-    First as a user would run it. Then the reduced stage alone, whether or not it pays.
-    """
-    data, plate, exact = public("geofno_elasticity_shapes"), VoidPlate(), VoidPlate()
-    train, test = (data["radii"][rows, :41] for rows in (data["train"][:learned], data["test"]))
-
-    def compared(solve):
-        rows = []
-        for radii in test:
-            solvers = solve, exact.variational_problem(radii).solve
-            plate.variational_problem(radii)
-            seconds = [timed(each, repeats=1)[0] for each in solvers]
-            nodal = (p.stress().x.array.real[None] for p in (plate, exact))
-            rows.append((rf.relative_error(*nodal), *seconds))
-        return dict(zip(("at_nodes", "seconds", "solver_seconds"), np.mean(rows, 0), strict=True))
-
-    fast = rf.Accelerator(plate.problem, tolerance)
-    for radii in train:
-        plate.variational_problem(radii)
-        fast.solve()
-    yield {"stage": "any"} | compared(fast.solve) | {"exact": fast.info["exact"]}
-
-    equations = Equations(system := System.of_problem(plate.problem))
-    model = Model(equations, tolerance)
-    for radii in train:
-        plate.variational_problem(radii).solve()
-        model.learn(x := system.state(), equations.unknowns.norms(x), tolerance / 1000)
-
-    def reduce():
-        equations.values = equations.inputs.read()
-        system.set_state(model.reduce(x, x)[0])
-
-    yield {"stage": "reduced"} | compared(reduce) | {"modes": len(model.basis)}

@@ -21,6 +21,7 @@ _HOMES = {
     "Mapped": "fem.shapes.reference",
     "Problem": "generation.problem",
     "Accelerator": "accelerator",
+    "accelerated": "running.accelerated",
     "Dataset": "dataset",
     "Surrogate": "surrogate",
     "Sweep": "sweep",

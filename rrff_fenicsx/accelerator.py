@@ -2,83 +2,93 @@
 
 from __future__ import annotations
 
+import importlib
 import inspect
-import numbers
 import warnings
-from collections.abc import Callable
+import weakref
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
 from typing import Any, Self
 
-from mpi4py import MPI  # noqa: F401  (must load before PETSc)
+from mpi4py import MPI
 
 import numpy as np
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
+from petsc4py import PETSc
 
-from rrff_fenicsx.acceleration.ledger import Ledger
-from rrff_fenicsx.acceleration.saving import read_accelerator, read_tolerance, write_accelerator
-from rrff_fenicsx.acceleration.stages import ColdSolve, StageReport, Stages
+from rrff_fenicsx.acceleration import hooks
+from rrff_fenicsx.acceleration.call import StageReport
+from rrff_fenicsx.acceleration.driver import Driver
+from rrff_fenicsx.acceleration.files import read_accelerator, read_tolerance, write_accelerator
+from rrff_fenicsx.acceleration.hosts.host import Host
+from rrff_fenicsx.acceleration.hosts.linear import KspHost, LinearProblemHost
+from rrff_fenicsx.acceleration.hosts.newton_solver import is_newton_solver
+from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost, SnesHost
+from rrff_fenicsx.acceleration.session import Session, require_tolerance
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.reduced.equations import (
-    Equations,
-    why_forms_are_hidden,
-    why_forms_cannot_be_reduced,
-)
+from rrff_fenicsx.fem.forms.equations import Forms
 from rrff_fenicsx.fem.solving.attempts import solve_with_fallback
+from rrff_fenicsx.fem.solving.krylov import residual_norm
+from rrff_fenicsx.fem.solving.report import SolveReport
 from rrff_fenicsx.fem.solving.systems import System
 from rrff_fenicsx.io.files.atomic import PathLike
-from rrff_fenicsx.parallel.collective import require_same, shared_errors
+from rrff_fenicsx.parallel.collective import shared_errors
 from rrff_fenicsx.parallel.threads import blas_threads, cores_per_rank
 
 _SAVED: Any = object()
+_TRAINING = ("tuning.kernel_fits", "tuning.metric_choice", "reduction.sparse_weights")
 
 
 class Accelerator:
-    """Call ``solve`` in place of ``problem.solve()``, and it learns to answer sooner. Collective.
+    """Call its ``solve`` in place of your solver's, and it learns to answer sooner. Collective.
 
     It finds what varies by itself: Constants, coefficient Functions, Dirichlet values and the
-    mesh's coordinates. Each call takes the cheapest answer whose estimated error meets the
-    tolerance: RRFF's prediction, the equations projected on earlier solutions, or the solver's.
+    mesh's coordinates. Each call takes the cheapest answer that meets the tolerance.
 
     Args:
-        problem: Its forms, conditions and solver settings stay as they are.
-        tolerance: On the Euclidean norm of each field's error, relative to the smaller of the
-            field's norm and its change in this call. With None, every answer is the solver's own.
-        cold_solve: Solves when there is no guess yet, or when the solver fails: by load stepping,
-            say. It returns the solution, or leaves that in ``problem.u`` and returns None. It is
-            given the arguments of ``solve``.
+        problem: A ``LinearProblem``, ``NonlinearProblem``, ``NewtonSolver``, KSP or SNES. Its
+            forms, conditions and solver settings stay as they are.
+        tolerance: On the Euclidean norm of the error in each component of each field, relative to
+            the smaller of its norm and its change in this call. With None, every answer has the
+            solver's own accuracy.
+        cold_solve: For a DOLFINx problem. It makes the first solve, and those in which the solver
+            fails: by load stepping, say. It returns the solution, or leaves that in ``problem.u``
+            and returns None. It is given the arguments of ``solve``.
     """
 
+    _insists = False
+
     def __init__(
-        self,
-        problem: LinearProblem | NonlinearProblem,
-        tolerance: float | None = None,
-        *,
-        cold_solve: Callable[..., Any] | None = None,
+        self, problem: Any, tolerance: float | None = None, *, cold_solve: Callable | None = None
     ) -> None:
-        self._system = _system_of(problem)
-        comm = self._system.comm
+        self._comm = comm = _ranks_of(problem)
+        self._problem, self._cold_solve = problem, cold_solve
+        self._tolerance = require_tolerance(comm, tolerance)
+        self._is_problem = isinstance(problem, LinearProblem | NonlinearProblem)
         with shared_errors(comm):
-            number = isinstance(tolerance, numbers.Real) and not isinstance(tolerance, bool)
-            if tolerance is not None and not (number and 0 < tolerance < 1):
-                raise InputError(
-                    f"tolerance must lie between 0 and 1, or be None, not {tolerance!r}."
-                )
             if cold_solve is not None and not callable(cold_solve):
                 raise InputError(f"cold_solve must be a function, not {cold_solve!r}.")
-        require_same(comm, tolerance, "the tolerance")
-        self._problem, self._cold_solve = problem, cold_solve
-        self._tolerance = None if tolerance is None else float(tolerance)
-        self._ledger, self._cores = Ledger(comm), cores_per_rank(comm)
-        self._conditions = list(self._system.bcs)
-        self._beyond = why_forms_cannot_be_reduced(self._system)
-        self._stages: Stages | None = None
+            if cold_solve is not None and not self._is_problem:
+                raise InputError("cold_solve needs a LinearProblem or a NonlinearProblem.")
+        self._session, self._cores = (
+            Session(self._tolerance, insists=self._insists),
+            cores_per_rank(comm),
+        )
         self._said: str | None = None
-        self._scratch = problem.b.duplicate()
+        self._own_calls = 0
+        with blas_threads(
+            self._cores
+        ):  # Neither this first use nor an import may count as a solve.
+            for module in _TRAINING:
+                importlib.import_module(f"rrff_fenicsx.regression.{module}")
+        hooks.hold()
+        weakref.finalize(self, hooks.release).atexit = False
 
     @property
-    def problem(self) -> LinearProblem | NonlinearProblem:
-        """The problem that is solved."""
+    def problem(self) -> Any:
+        """The problem or solver that it was given."""
         return self._problem
 
     @property
@@ -86,59 +96,64 @@ class Accelerator:
         """As it was given."""
         return self._tolerance
 
-    @property
-    def stages(self) -> Stages | None:
-        """Internal: for the demo, which times each stage alone."""
-        return self._stages
+    def solve(self, *arguments: Any, **keywords: Any) -> StageReport:
+        """Solve for the present values, and leave the solution where the solver would.
 
-    def solve(self, *arguments: Any) -> StageReport:
-        """Solve for the present values, and leave the solution in ``problem.u``.
-
-        As in DOLFINx, a solve that fails raises nothing by default: check ``converged``.
+        A solve that fails raises only if the solver's own would: check ``converged``.
 
         Args:
-            arguments: Only passed on to ``cold_solve``.
+            arguments, keywords: Those of a KSP's, SNES's or ``NewtonSolver``'s own ``solve``. For
+                a DOLFINx problem, the arguments are only passed on to ``cold_solve``.
 
         Returns:
             A report with ``stage``, ``error``, ``converged``, ``iterations`` and ``seconds``.
         """
-        ledger = self._ledger
-        began, cold_solve = ledger.now(), self._bound_cold_solve(arguments)
-        pays = ledger.everything.is_open or not ledger.everything.usual
-        if pays and (stages := self._current_stages()) is not None:
-            with blas_threads(self._cores):
-                report = stages.answer(began, cold_solve)
-            report = replace(report, seconds=ledger.now() - began)
-        else:
-            report = self._solve_plainly(began, cold_solve)
-            ledger.everything.settle(report.seconds, used=False)
-        ledger.count(report.stage, report.seconds)
-        return report
+        session, problem, cold_solve = self._session, self._problem, None
+        if self._is_problem:
+            cold_solve, arguments = self._bound_cold_solve(arguments), ()
+        hidden = self._choose_target()
+        if cold_solve is not None and self._has_own_solve:
+            return self._solve_with_own_rescue(cold_solve)
+        session.report, session.rescue = None, cold_solve and partial(self._rescue, cold_solve)
+        try:
+            with blas_threads(self._cores), hooks.running(session):
+                problem.solve(*arguments, **keywords)
+        finally:
+            session.rescue = None
+        if session.report is None:
+            return self._report_without_solver()
+        self._warn_once(hidden or (self._is_problem and session.host.refusal))
+        return self._completed(session.report, session.host)
+
+    def refresh(self) -> None:
+        """Make the solver's matrix and factors those of the last answer, and keep them so.
+
+        Call it before you hand a matrix to another library, such as SLEPc.
+        """
+        for driver in self._drivers:
+            driver.host.matrix_is_used = True
+            hooks.refresh(driver.host)
 
     @property
     def info(self) -> dict[str, Any]:
-        """The answers by stage, the time saved, and the model. For reading: keys may change.
+        """The answers by stage and by method, the time saved, and the model. Keys may change.
 
         ``seconds_saved`` takes every call to have cost what the solver did in those that it made
         unaided.
         """
-        ledger, solves = self._ledger, sum(self._ledger.counts.values())
-        alone = ledger.everything.usual
-        facts: dict[str, Any] = {
-            "solves": solves,
-            **ledger.counts,
-            "seconds": ledger.seconds,
-            "seconds_saved": solves * alone - ledger.seconds if alone else 0.0,
-            "solver_seconds": alone,
-            "dropped": [n for n, one in ledger.options.items() if one.usual and not one.is_open],
-        }
-        if self._said is not None:
-            facts["not_reduced"] = self._said
-        return facts if self._stages is None else facts | self._stages.model.summary()
+        counts = dict.fromkeys(("predicted", "reduced", "exact"), 0) | {"exact": self._own_calls}
+        facts: dict[str, Any] = {"methods": {}, "seconds": 0.0, "seconds_saved": 0.0}
+        facts |= {"solver_seconds": 0.0, "dropped": []}
+        for driver in self._drivers:
+            counts = {stage: count + driver.tally.stages[stage] for stage, count in counts.items()}
+            facts |= driver.summary()
+        said = {} if self._said is None else {"not_reduced": self._said}
+        return {"solves": sum(counts.values())} | counts | facts | said
 
     def save(self, path: PathLike) -> None:
-        """Write what has been learned to one HDF5 file, atomically."""
-        write_accelerator(path, self._system, self._current_stages(), self._ledger, self._tolerance)
+        """Write what has been learned of a DOLFINx problem to one HDF5 file, atomically."""
+        with self._outside_a_call() as (forms, driver, learns):
+            write_accelerator(path, forms, driver, learns=learns)
 
     @classmethod
     def load(
@@ -152,39 +167,85 @@ class Accelerator:
         """Go on from a saved accelerator, on any number of ranks. It takes a few solves' time.
 
         Args:
-            path: The file.
+            path: The file. It may come from another version of DOLFINx.
             problem: It must have the same forms, mesh cells and Dirichlet DOFs, with any values.
             tolerance: By default the one that was saved.
             cold_solve: It is not saved.
         """
         if tolerance is _SAVED:
-            tolerance = read_tolerance(path, _system_of(problem).comm)
+            tolerance = read_tolerance(path, _ranks_of(problem))
         fast = cls(problem, tolerance, cold_solve=cold_solve)
-        with blas_threads(fast._cores):
-            read_accelerator(path, fast._system, fast._current_stages(), fast._ledger)
+        with fast._outside_a_call() as (forms, driver, learns):
+            read_accelerator(path, forms, driver, learns=learns)
         return fast
 
-    def _current_stages(self) -> Stages | None:
-        """None, with a warning, if the problem can only be solved exactly as it now stands."""
-        bcs = getattr(self._problem, "bcs", None) if self._is_linear else self._system.bcs
-        if list(bcs or ()) != self._conditions:  # Other Dirichlet DOFs need another basis.
-            self._system, self._stages = System.of_problem(self._problem), None
-            self._conditions = list(self._system.bcs)
-        reason = why_forms_are_hidden(self._system) or self._beyond
-        if reason not in (None, self._said):
-            self._said = reason
-            warnings.warn(f"Every solve of this problem is exact, because {reason}.", stacklevel=3)
-        if reason is not None:
-            return None
-        if self._stages is None:
-            self._stages = Stages(Equations(self._system), self._tolerance, self._ledger)
-        return self._stages
+    @property
+    def _drivers(self) -> list[Driver]:
+        return [entry.driver for entry in self._session.entries if entry.driver is not None]
 
     @property
-    def _is_linear(self) -> bool:
-        return isinstance(self._problem, LinearProblem)
+    def _has_own_solve(self) -> bool:
+        own = getattr(self._problem.solve, "__func__", None)
+        return self._is_problem and own not in (LinearProblem.solve, NonlinearProblem.solve)
 
-    def _bound_cold_solve(self, arguments: tuple) -> ColdSolve:
+    def _choose_target(self) -> str | None:
+        """Say why a problem's forms may not show all that it solves, if so.
+
+        The solver beneath it is then taken alone, and its answers are exact.
+        """
+        problem, session, reason = self._problem, self._session, None
+        session.target = problem.solver if self._is_problem else problem
+        if self._has_own_solve:
+            reason = f"{type(problem).__name__} has a solve() of its own"
+        elif isinstance(problem, LinearProblem):
+            reason = None if LinearProblemHost.suits(problem) else "its forms are on several meshes"
+            session.target = session.target if reason else problem
+        elif isinstance(problem, NonlinearProblem):
+            if (forms := Forms.of_snes(problem.solver)) is None:
+                reason = "its solver has callbacks of its own"
+            elif not self._session.entries and not forms.is_on_one_mesh:
+                reason = "its forms are on several meshes"
+        if reason is not None:
+            session.tolerance = None
+            for driver in self._drivers:
+                driver.tolerance = None
+        return reason
+
+    def _warn_once(self, reason: Any) -> None:
+        if reason and reason != self._said:
+            self._said = reason
+            warnings.warn(f"Every solve of this problem is exact, because {reason}.", stacklevel=3)
+
+    def _completed(self, report: StageReport, host: Host) -> StageReport:
+        if isinstance(host, NonlinearHost):
+            return replace(report, iterations=host.steering.watch(report.iterations))
+        if not np.isnan(report.residual_norm) or host.is_stale:
+            return report
+        ksp = self._problem.solver if self._is_problem else self._problem
+        with hooks.running(None):
+            norm = residual_norm(ksp.getOperators()[0], *self._session.vectors)
+        converged = report.converged and norm < np.inf
+        error = report.error if converged else np.inf
+        return replace(report, residual_norm=norm, converged=converged, error=error)
+
+    def _report_without_solver(self) -> StageReport:
+        """For a subclass that solves in another way than by its PETSc solver."""
+        self._own_calls += 1
+        self._warn_once(self._choose_target())
+        system = System.of_problem(self._problem) if self._is_problem else None
+        converged = system.is_finite(system.state()) if system else self._problem.is_converged
+        return StageReport.of_solver(SolveReport(0, np.nan, converged))
+
+    def _rescue(self, cold_solve: Callable[[], Any], state: np.ndarray) -> SolveReport:
+        return solve_with_fallback(System.of_problem(self._problem), None, cold_solve, state=state)
+
+    def _solve_with_own_rescue(self, cold_solve: Callable[[], Any]) -> StageReport:
+        self._own_calls += 1
+        self._warn_once(self._choose_target())
+        system = System.of_problem(self._problem)
+        return StageReport.of_solver(self._rescue(cold_solve, system.state()))
+
+    def _bound_cold_solve(self, arguments: tuple) -> Callable[[], Any] | None:
         if self._cold_solve is None:
             if arguments:
                 raise InputError("solve() takes no input: set the problem's own values instead.")
@@ -198,37 +259,40 @@ class Accelerator:
                 pass
         return partial(self._cold_solve, *arguments)
 
-    def _solve_plainly(self, began: float, cold_solve: ColdSolve) -> StageReport:
-        """The user's own call, with as little around it as can be."""
-        system, problem = self._system, self._problem
-        if cold_solve is not None or self._said is not None:
-            start = system.state() if cold_solve and self._ledger.counts["exact"] else None
-            system = System.of_problem(problem)
-            report = StageReport.of_solver(solve_with_fallback(system, start, cold_solve))
-            report = replace(report, seconds=self._ledger.now() - began)
-        else:
-            problem.solve()
-            solver = system.solver
-            norm = self._residual_norm() if self._is_linear else solver.getFunctionNorm()
-            converged = solver.is_converged and norm < np.inf
-            seconds, error = self._ledger.now() - began, 0.0 if converged else np.inf
-            report = StageReport(solver.its, norm, converged, seconds, error=error)
-        if self._stages is not None and not report.converged:
-            self._stages.model.has_jacobian = False
-        return report
+    @contextmanager
+    def _outside_a_call(self) -> Iterator[tuple[Forms, Driver, bool]]:
+        """The problem's forms and driver, and whether that learns from the forms."""
+        problem, session = self._problem, self._session
+        if not self._is_problem:
+            raise InputError(
+                f"The accelerator of a {type(problem).__name__} has no file: without the forms, "
+                "nothing that it learns outlasts the program. Use a LinearProblem or a "
+                "NonlinearProblem."
+            )
+        hidden, kind = (
+            self._choose_target(),
+            KspHost if isinstance(problem, LinearProblem) else SnesHost,
+        )
+        arguments: tuple = (problem.b if kind is KspHost else None, problem.x)
+        if session.target is problem:
+            kind, arguments = LinearProblemHost, ()
+        with blas_threads(self._cores), hooks.running(None):
+            driver = session.entry_of(kind, session.target, arguments).driver
+            assert driver is not None
+            with driver.host.attached(session.target, problem.solve, *arguments):
+                if learns := not (hidden or driver.host.why_plain()):
+                    driver.host.read_problem()
+                yield Forms.of_problem(problem), driver, learns and bool(driver.host.equations)
 
-    def _residual_norm(self) -> float:
-        """In a vector that is kept: for a small problem, making one costs more than the product."""
-        problem, r = self._problem, self._scratch
-        problem.A.mult(problem.x, r)
-        r.axpy(-1.0, problem.b)
-        return r.norm()
 
-
-def _system_of(problem: object) -> System:
-    if not isinstance(problem, LinearProblem | NonlinearProblem):
+def _ranks_of(problem: Any) -> MPI.Comm:
+    if isinstance(problem, LinearProblem | NonlinearProblem):
+        problem = problem.solver
+    elif is_newton_solver(problem):
+        problem = problem.krylov_solver
+    if not isinstance(problem, PETSc.KSP | PETSc.SNES):
         raise InputError(
             "An Accelerator needs a dolfinx.fem.petsc.LinearProblem or NonlinearProblem, "
-            f"not {type(problem).__name__}."
+            f"not {type(problem).__name__}. It also takes a NewtonSolver, a KSP or a SNES."
         )
-    return System.of_problem(problem)
+    return problem.comm.tompi4py()

@@ -1,48 +1,45 @@
-"""A parameter sweep that learns from its own solutions."""
+"""A parameter sweep that keeps its solves as a dataset."""
 
 from __future__ import annotations
 
-import time
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import replace
-from functools import partial
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 
+from rrff_fenicsx.accelerator import Accelerator
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_side import SampleSet
 from rrff_fenicsx.errors import InputError
-from rrff_fenicsx.fem.solving.attempts import require_target, solve_with_fallback
+from rrff_fenicsx.fem.solving.attempts import require_target, solve_from
 from rrff_fenicsx.fem.solving.report import SolveReport
+from rrff_fenicsx.fem.solving.settings import tolerances
 from rrff_fenicsx.fem.solving.systems import Guess, System
-from rrff_fenicsx.fem.solving.warm_start import warn_if_guess_is_ignored
 from rrff_fenicsx.fem.spaces.parts import Spaces
 from rrff_fenicsx.fem.transfer.sampler import Sampler
 from rrff_fenicsx.surrogate import Surrogate
 
 _FIRST_FIT = 6
-# Tuning again pays when the data has doubled; adding samples pays when it has grown by a tenth.
-_REFIT_GROWTH, _UPDATE_GROWTH = 2, 1.1
+
+
+class _Insisting(Accelerator):
+    _insists = True  # A Sweep always starts warm, whatever the clock says.
 
 
 class Sweep:
-    """Solves cold at first, learns from each solution, and starts later solves warm. Collective.
+    """An ``Accelerator`` without a tolerance that also keeps each input and solution. Collective.
 
     Args:
         problem: A DOLFINx problem, which may be blocked or nested.
         input_space: What varies between solves, as for ``Surrogate``.
-        cold_solve: Maps an input to its solution when there is no guess yet, or when the guess
-            fails: load stepping, say. By default, as by ``problem.solve()``.
+        cold_solve: Maps an input to its solution for the first solve, and when the solver fails:
+            load stepping, say. By default, as by ``problem.solve()``.
         atol: As in ``warm_solve``.
-
-    Attributes:
-        surrogate: The model so far, without local correction. It is fitted after six solves.
-            For a blocked problem it predicts a list.
     """
 
     def __init__(
@@ -61,63 +58,59 @@ class Sweep:
         require_target(system, atol)
         spaces = [u.function_space for u in system.functions]
         space = spaces[0] if isinstance(problem.u, fem.Function) else spaces
-        self._problem, self._cold_solve, self._atol = problem, cold_solve, atol
-        self.surrogate = Surrogate(input_space, space, local_correction=False)
+        self._fast = _Insisting(problem, cold_solve=cold_solve)
+        self._problem, self._passes_input, self._atol = problem, cold_solve is not None, atol
+        self._surrogate = Surrogate(input_space, space, local_correction=False)
         comm = spaces[0].mesh.comm
         self._samplers = Sampler(input_space, comm, "input"), Sampler(space, comm, "output")
         self._rows: list[tuple[np.ndarray, np.ndarray]] = []
-        self._tuned_on = self._learned = 0
+        self._fitted_on = 0
 
     def solve(self, input: Any) -> SolveReport:
         """Solve the problem, whose coefficients the caller has already set to ``input``.
 
-        The solution is left in ``problem.u``. A solve that fails is not learned from, and puts
-        ``problem.u`` back. The report's time includes predicting and learning; its iterations
-        leave out those of ``cold_solve``.
+        The solution is left in ``problem.u``. A solve that fails is not kept, and puts
+        ``problem.u`` back. The report's iterations leave out those of ``cold_solve``.
         """
-        began = time.perf_counter()
-        row = self._samplers[0].read(input)
-        system, start = System.of_problem(self._problem), None
-        state = system.state()
-        if self._learned and system.why_guess_is_ignored():
-            warn_if_guess_is_ignored(system)
-        elif self._learned:
-            # A poor guess costs iterations, never accuracy, so the model's doubts do not matter.
-            # It refuses a category that it has not met, and then there is no guess.
-            with warnings.catch_warnings(action="ignore"), suppress(InputError):
-                start = system.values_of(self.surrogate.predict(input), "The prediction")
-        cold_solve = self._cold_solve and partial(self._cold_solve, input)
-        report = solve_with_fallback(system, start, cold_solve, state=state, atol=self._atol)
+        row, system = self._samplers[0].read(input), System.of_problem(self._problem)
+        state, is_linear = system.state(), isinstance(self._problem, LinearProblem)
+        target: AbstractContextManager = nullcontext()
+        if self._atol is not None and not is_linear:
+            target = tolerances(system.solver, rtol=0.0, atol=self._atol, stol=0.0)
+        with target:
+            answer = self._fast.solve(*[input] * self._passes_input)
+        report = SolveReport(*(getattr(answer, field.name) for field in fields(SolveReport)))
+        report = replace(report, iterations=report.iterations.real)
+        if self._atol is not None and is_linear and not report.residual_norm <= self._atol:
+            more = solve_from(system, system.state(), atol=self._atol)
+            report = replace(
+                more, iterations=report.iterations + more.iterations, seconds=report.seconds
+            )
         if report.converged:
             self._rows.append((row, self._samplers[1].read(self._problem.u)))
-            self._learn()
         else:  # The next solve would take its start and its target from the wreck.
             system.set_state(state)
-        return replace(report, seconds=self._samplers[1].comm.bcast(time.perf_counter() - began))
+        return report
 
     @property
     def dataset(self) -> Dataset:
         """The converged solves so far."""
-        return self._since(0)
-
-    def _learn(self) -> None:
-        count = len(self._rows)
-        with warnings.catch_warnings(action="ignore"):
-            if count >= max(_FIRST_FIT, _REFIT_GROWTH * self._tuned_on):
-                self.surrogate.fit(self.dataset)
-                self._tuned_on = self._learned = count
-            elif self._learned and count >= _UPDATE_GROWTH * self._learned:
-                # A new category, or an output that was constant so far, waits for the next fit.
-                with suppress(InputError):
-                    self.surrogate.update(self._since(self._learned))
-                self._learned = count
-
-    def _since(self, first: int) -> Dataset:
-        pairs = self._rows[first:]
         inputs, outputs = (
-            SampleSet(
-                s.layout, np.reshape([p[i] for p in pairs], (len(pairs), s.layout.local_size))
-            )
+            SampleSet(s.layout, np.reshape([p[i] for p in self._rows], (-1, s.layout.local_size)))
+            if s.layout.local_size
+            else SampleSet(s.layout, np.zeros((len(self._rows), 0)))
             for i, s in enumerate(self._samplers)
         )
         return Dataset.from_sides(inputs, outputs, {})
+
+    @property
+    def surrogate(self) -> Surrogate:
+        """A model of the solves so far, once there are six. Reading it fits it, on every rank.
+
+        It has no local correction. For a blocked problem it predicts a list.
+        """
+        if len(self._rows) >= max(_FIRST_FIT, self._fitted_on + 1):
+            with warnings.catch_warnings(action="ignore"):
+                self._surrogate.fit(self.dataset)
+            self._fitted_on = len(self._rows)
+        return self._surrogate

@@ -12,36 +12,13 @@ from dolfinx import default_scalar_type, fem, mesh
 from dolfinx.fem.petsc import LinearProblem, NonlinearProblem
 from ufl import avg, dS, ds, dx, grad, inner, jump
 
-from rrff_fenicsx.acceleration import ledger
-from rrff_fenicsx.fem.reduced.equations import Equations
+from rrff_fenicsx.fem.forms.equations import Equations, Forms
+from rrff_fenicsx.fem.solving.fields import Fields
 
 LU = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
 NEWTON = LU | {"snes_rtol": 1e-10, "snes_atol": 1e-13}
 _PREFIXES = (f"live{i}_" for i in itertools.count())  # Options stay in PETSc's database.
-_RESIDUAL = Equations.residual
 COMPLEX = np.issubdtype(default_scalar_type, np.complexfloating)
-
-
-def count_time_in_assemblies(monkeypatch, *problems):
-    """A clock on which assembling a problem's own matrix takes a second, and a residual 0.04.
-
-    So the stages are chosen as for a large problem, and alike on every machine.
-    """
-    states, seconds = [problem.A.stateGet() for problem in problems], 0.0
-
-    def clock():
-        nonlocal states, seconds
-        before, states = states, [problem.A.stateGet() for problem in problems]
-        seconds += 1e-3 + (states != before)
-        return seconds
-
-    def residual(equations, x):
-        nonlocal seconds
-        seconds += 0.04
-        return _RESIDUAL(equations, x)
-
-    monkeypatch.setattr(ledger, "clock", clock)
-    monkeypatch.setattr(Equations, "residual", residual)
 
 
 def square(n, comm):
@@ -94,7 +71,7 @@ def blocks_by_multigrid(comm=None):
     return blocks(comm, options={"ksp_type": "gmres", "pc_type": "gamg", "ksp_rtol": 1e-10})
 
 
-def diffusion(comm=None, n=8, options=NEWTON):
+def diffusion(comm=None, n=8, options=NEWTON, stiffness=1):
     """Nonlinear in the cells and on the boundary, with a coefficient at quadrature points."""
     domain = square(n, comm)
     V = fem.functionspace(domain, ("P", 2))
@@ -105,7 +82,7 @@ def diffusion(comm=None, n=8, options=NEWTON):
         fem.Function(points),
         constant(domain, [1, 1]),
     )
-    F = ((1 + c[0] * u**2) * inner(grad(u), grad(v)) - inner(f, v)) * dx(degree=4)
+    F = ((stiffness + c[0] * u**2) * inner(grad(u), grad(v)) - inner(f, v)) * dx(degree=4)
     bcs = [fem.dirichletbc(default_scalar_type(0.2), edge(V, lambda x: x[0] < 1e-9), V)]
 
     def set(p):
@@ -281,20 +258,29 @@ def warming(comm=None, is_linear=False):
     return SimpleNamespace(problem=problem, set=set)
 
 
+def equations_of(problem):
+    forms = Forms.of_problem(problem)
+    layout = Fields(problem.x, forms.spaces)
+    layout.fixed = forms.fixed
+    return Equations(forms, layout)
+
+
 def functions(problem):
     return problem.u if isinstance(problem.u, list) else [problem.u]
 
 
 def fields(problem):
-    """Each field's owned values."""
+    """The owned values of each component of each field."""
+
+    def components(V):
+        parts = [c for i in range(V.num_sub_spaces) for c in components(V.sub(i))]
+        return parts or [np.unique(V.dofmap.list)]
+
     found = []
     for u in functions(problem):
         V = u.function_space
-        mixed = V.ufl_element().is_mixed
         owned = V.dofmap.index_map.size_local * V.dofmap.index_map_bs
-        for part in [V.sub(i) for i in range(V.num_sub_spaces)] if mixed else [None]:
-            entries = np.unique(part.dofmap.list) if mixed else np.arange(owned)
-            found.append(u.x.array[entries[entries < owned]])
+        found += [u.x.array[entries[entries < owned]] for entries in components(V)]
     return found
 
 
@@ -318,10 +304,12 @@ def solve_and_compare(fast, twin):
 
 
 def sweep(fast, case, twin, count, seed=0, width=1.0):
-    """The stages and the true errors of random solves."""
+    """The stages and the true errors of random solves, which no report may understate tenfold."""
     results = []
     for p in np.random.default_rng(seed).uniform(-width, width, (count, 3)):
         case.set(p)
         twin.set(p)
         results.append(solve_and_compare(fast, twin.problem))
+    estimated = [(report.error, error) for report, error in results if report.error]
+    assert all(error < 10 * claimed + 1e-7 for claimed, error in estimated), estimated
     return [report.stage for report, _ in results], np.array([error for _, error in results])

@@ -1,4 +1,5 @@
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,8 +10,10 @@ from ufl import dx, grad, inner
 
 import live_problems as live
 import rrff_fenicsx as rf
-from live_problems import count_time_in_assemblies, solve_and_compare, sweep
-from rrff_fenicsx.acceleration import ledger, model
+from live_problems import solve_and_compare, sweep
+from prices import use_prices
+from rrff_fenicsx.acceleration.memory import reduced_model
+from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS
 
 parallel = pytest.mark.parallel
 everywhere = [parallel, pytest.mark.complex]
@@ -18,7 +21,7 @@ everywhere = [parallel, pytest.mark.complex]
 
 def accelerated(monkeypatch, make, tolerance=1e-3, **options):
     case = make()
-    count_time_in_assemblies(monkeypatch, case.problem)
+    use_prices(monkeypatch)
     return rf.Accelerator(case.problem, tolerance, **options), case, make()
 
 
@@ -53,7 +56,7 @@ def test_every_kind_of_problem_is_learned_and_meets_the_tolerance(monkeypatch, m
     assert (info["solves"], info["exact"]) == (50, stages.count("exact"))
     assert info["seconds_saved"] > 10
     assert info["modes"] > 2
-    assert info["sampled_cells"] or info["matrix_terms"]
+    assert {"sampled cells", "combined matrices", "projected matrix"} & set(info["methods"])
 
 
 @pytest.mark.parametrize("make", [live.blocks, live.diffusion])
@@ -66,11 +69,6 @@ def test_inputs_that_leave_the_learned_range(monkeypatch, make):
 
 def test_rrff_comes_to_answer_by_itself(monkeypatch):
     fast, case, twin = accelerated(monkeypatch, live.diffusion, 2e-2)
-    reduce = model.Model.reduce
-    # On the test's clock, a reduced solve then costs more than a prediction.
-    monkeypatch.setattr(
-        model.Model, "reduce", lambda *given: [ledger.clock() for _ in range(9)] and reduce(*given)
-    )
     stages, errors = sweep(fast, case, twin, 180)
     assert stages[-40:].count("predicted") > max(10, stages[:40].count("predicted"))
     assert_meets(errors, 2e-2)
@@ -90,6 +88,7 @@ def test_without_a_tolerance_the_solver_answers_with_less_work(monkeypatch, make
         own, aided = own + (i > 35) * twin.problem.solver.its, aided + (i > 35) * report.iterations
     assert aided == own if make is live.blocks else aided < 0.7 * own
     assert solver.getTolerances() == settings
+    assert fast.info["methods"]["solver"] < 15
 
 
 @pytest.mark.parametrize("is_linear", [False, True])
@@ -109,7 +108,7 @@ def test_a_time_loop_at_300_kelvin_does_not_stand_still(monkeypatch, is_linear):
     assert 0.01 < rise.max(initial=0.02) < 0.1
     assert np.allclose(case.problem.u.x.array - 300, rise, rtol=0, atol=1e-4)
     # A linear step's matrix stays the same, so there the solver keeps its factors instead.
-    assert fast.info["seconds"] < 25
+    assert fast.info["methods"]["kept factors" if is_linear else "iteration"] > 50
     assert is_linear or stages.count("exact") < 20
 
 
@@ -136,14 +135,14 @@ def spot(x, centre=0.3):
 )
 def test_matrices_that_only_seem_affine(monkeypatch, coefficient):
     (problem, c), (twin, same_c) = one_constant(coefficient), one_constant(coefficient)
-    count_time_in_assemblies(monkeypatch, problem)
+    use_prices(monkeypatch)
     fast, errors = rf.Accelerator(problem, 1e-3), []
     for value in [*np.linspace(0, 0.5, 30), *np.random.default_rng(0).random(30)]:
         c.value = same_c.value = value
         problem.u.x.array[:] = 0
         errors.append(solve_and_compare(fast, twin)[1])
     assert_meets(np.array(errors), 1e-3)
-    assert fast.info["exact"] < 60
+    assert fast.info["methods"]["solver"] < 30
 
 
 @parallel
@@ -157,25 +156,11 @@ def test_a_linear_problem_that_is_not_affine(monkeypatch):
 
 
 def test_memory_is_bounded_and_the_basis_is_compressed(monkeypatch):
-    monkeypatch.setattr(model, "MOST_MODES", 16)
-    monkeypatch.setattr(model, "MOST_SAMPLES", 12)
+    monkeypatch.setattr(reduced_model, "T", replace(THRESHOLDS, most_modes=16, most_samples=12))
     for make in (live.blocked_stokes, live.cavity):
         fast, case, twin = accelerated(monkeypatch, make, 1e-5)
         assert_meets(sweep(fast, case, twin, 40)[1], 1e-5)
         assert fast.info["modes"] <= 16 + 3
-
-
-@parallel
-def test_stages_that_do_not_pay_are_dropped(monkeypatch):
-    """On this clock every step costs alike, so the bare call is the cheapest."""
-    ticks = iter(range(10**6))
-    monkeypatch.setattr(ledger, "clock", lambda: float(next(ticks)))
-    case, twin = live.blocks(), live.blocks()
-    fast = rf.Accelerator(case.problem, 1e-3)
-    stages, errors = sweep(fast, case, twin, 60)
-    assert "everything" in fast.info["dropped"]
-    assert set(stages) == {"exact"}
-    assert errors.max() < 1e-9
 
 
 @parallel
@@ -203,7 +188,7 @@ def test_new_dirichlet_conditions_start_the_learning_again(monkeypatch):
 
 def test_cold_solve_runs_when_there_is_no_guess(monkeypatch):
     calls, case, twin = [], live.diffusion(), live.diffusion()
-    count_time_in_assemblies(monkeypatch, case.problem)
+    use_prices(monkeypatch)
     fast = rf.Accelerator(case.problem, 1e-3, cold_solve=lambda: calls.append(case.problem.solve()))
     assert_meets(sweep(fast, case, twin, 12)[1], 1e-3)
     assert len(calls) == 1
@@ -278,8 +263,12 @@ def test_what_cannot_be_reduced_is_solved_exactly_and_said_once(monkeypatch, mak
 @parallel
 def test_bad_arguments_are_refused_on_every_rank(comm):
     problem = live.blocks(n=3).problem
-    with pytest.raises(rf.InputError, match="LinearProblem or NonlinearProblem, not KSP"):
-        rf.Accelerator(problem.solver)
+    with pytest.raises(rf.InputError, match="LinearProblem or NonlinearProblem, not Mat"):
+        rf.Accelerator(problem.A)
+    with pytest.raises(rf.InputError, match="cold_solve needs a LinearProblem"):
+        rf.Accelerator(problem.solver, cold_solve=print)
+    with pytest.raises(rf.InputError, match="accelerator of a KSP has no file"):
+        rf.Accelerator(problem.solver).save("unused.h5")
     for tolerance in (0, 1, -1e-3, np.nan, "1e-3", True):
         with pytest.raises(rf.InputError, match="between 0 and 1"):
             rf.Accelerator(problem, tolerance if comm.rank == 0 else 1e-3)

@@ -20,6 +20,7 @@ ORDER = """
     fem.transfer
     fem.shapes fem.time
     fem.solving fem.model
+    fem.forms
     fem.reduced
     io.files
     io.cells
@@ -31,6 +32,10 @@ ORDER = """
     io.results
     io
     dataset_side dataset
+    acceleration.call acceleration.steering acceleration.tally acceleration.policy
+    acceleration.memory
+    acceleration.hosts
+    acceleration.stages
     acceleration report explorer
     accelerator modelling
     dataset_reader generation surrogate sweep

@@ -28,6 +28,7 @@ def monte_carlo(folder, mean, variance):
 JUDGES = {
     "monte_carlo": monte_carlo,
     "newton_warm_start": lambda folder, cold, warm: warm < cold / 2,
+    "ordinary_program": lambda folder, *means: all(1.1 < mean < 1.5 for mean in means),
     "own_solver": lambda folder, error: error < 1e-3,
 }
 

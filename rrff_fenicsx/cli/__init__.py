@@ -19,11 +19,15 @@ def main() -> None:
         sys.exit(f"rrff: error: {error}")
     from mpi4py import MPI
 
-    from rrff_fenicsx.cli.app import app
-
     comm = MPI.COMM_WORLD
     if mismatch := launcher_mismatch(comm.size):
         sys.exit(f"rrff: error: {mismatch}")
+    if sys.argv[1:2] == ["run"]:  # The other commands take half a second to import.
+        from rrff_fenicsx.cli.run import run_command
+
+        sys.exit(run_command(sys.argv[2:]))
+    from rrff_fenicsx.cli.app import app
+
     warnings.showwarning = lambda message, *_, **__: print(
         f"rrff: warning: {message}", file=sys.stderr
     )

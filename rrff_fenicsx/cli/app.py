@@ -30,6 +30,12 @@ for command in (
     app.command(cls=Command)(command)
 
 
+@app.command()
+def run() -> None:
+    """Run a DOLFINx program unedited, and answer its solves sooner."""
+    # Only for the list of commands: main() takes this one before the others are imported.
+
+
 def _print_version(asked: bool) -> None:
     if asked:
         print(f"rrff-fenicsx {__version__}")

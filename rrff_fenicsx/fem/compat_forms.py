@@ -1,8 +1,11 @@
-"""The part of ``compat`` that takes compiled forms apart, and builds them again on a few cells."""
+"""The part of ``compat`` that takes forms and solvers apart, and builds forms on a few cells."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+import ctypes
+import zlib
+from collections.abc import Iterator, Sequence
+from functools import cache
 from typing import Any, NamedTuple
 
 from mpi4py import MPI
@@ -55,8 +58,71 @@ def integrals(form: fem.Form) -> Iterator[Integral]:
                 number,
                 int(form.module.ffi.cast("uintptr_t", kernel)),
                 np.array(used, np.int8),
-                native(form).domains(kind, number),
+                _domain(form, kind, number),
             )
+
+
+def _domain(form: fem.Form, kind: Any, number: int) -> np.ndarray:
+    try:
+        return native(form).domains(kind, number)
+    except RuntimeError:  # An integral over a tag that the mesh lacks is compiled all the same.
+        return np.zeros((0, *((), (2,), (2, 2))[_KINDS.index(kind)]), np.int32)
+
+
+def flat(nested: Any) -> list[Any]:
+    """The forms or Functions of a problem that may be in blocks."""
+    if isinstance(nested, Sequence):
+        return [item for part in nested for item in flat(part)]
+    return [] if nested is None else [nested]
+
+
+def structure(form: fem.Form) -> tuple:
+    """Equal, on this rank, for forms that differ only in their values."""
+    own = native(form)
+    if (known := vars(form).get("_rrff_structure")) is None:
+        spaces = [*own.function_spaces, *(u.function_space for u in own.coefficients)]
+        maps = {id(space): space.dofmap for space in spaces}.values()
+        arrays = [a for dofmap in maps for a in (dofmap.map(), dofmap.index_map.ghosts)]
+        arrays += [part.entities for part in integrals(form)]
+        checksums = [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays]
+        # Domains that cannot be read may differ, so such a form equals only itself.
+        alone = None if has_only_cells_and_facets(form) else object()
+        known = vars(form)["_rrff_structure"] = (signature(form), alone, *checksums)
+    return known
+
+
+def ufl_source(form: fem.Form) -> Any:
+    """The UFL form, if it was compiled while solvers were being intercepted, and else None."""
+    return vars(form).get("_rrff_source")
+
+
+class Assembled(NamedTuple):
+    """What a PETSc matrix or vector was assembled from."""
+
+    forms: Any
+    bcs: Sequence[fem.DirichletBC]
+
+    @property
+    def spaces(self) -> list[Any]:
+        rows = self.forms if isinstance(self.forms, Sequence) else [self.forms]
+        return [flat(row)[0].function_spaces[0] for row in rows]
+
+    @property
+    def local_size(self) -> int:
+        return sum(V.dofmap.index_map.size_local * V.dofmap.index_map_bs for V in self.spaces)
+
+
+def assembled_from(tensor: PETSc.Mat | PETSc.Vec) -> Assembled | None:
+    """None unless it was assembled while solvers were being intercepted."""
+    return tensor.getAttr("rrff_assembled") if tensor else None
+
+
+def remember_assembly(tensor: PETSc.Mat | PETSc.Vec, source: Assembled) -> None:
+    tensor.setAttr("rrff_assembled", source)
+
+
+def remember_source(form: fem.Form, source: Any) -> None:
+    vars(form)["_rrff_source"] = source
 
 
 def signature(form: fem.Form) -> str:
@@ -81,6 +147,11 @@ def dof_table(space: Any, cells: np.ndarray | slice = slice(None)) -> np.ndarray
     nodes = dofmap.map()[cells]
     entries = nodes[:, :, None] * dofmap.bs + np.arange(dofmap.bs, dtype=nodes.dtype)
     return entries.reshape(len(nodes), nodes.shape[1] * dofmap.bs)
+
+
+def is_mixed(space: Any) -> bool:
+    """Only the signature of a C++ element tells a mixed one from one with several components."""
+    return native(space).element.signature.startswith("Mixed")
 
 
 def renumbered_space(space: Any, table: np.ndarray, size: int) -> Any:
@@ -131,14 +202,32 @@ def reorient(space: Any, values: np.ndarray, *, to_reference: bool) -> None:
         apply(values.reshape(-1), topology.get_cell_permutation_info(), 1)
 
 
-def has_own_callbacks(snes: PETSc.SNES) -> bool:
-    """Whether the user has replaced DOLFINx's assembly, or changes values between steps."""
+def callback_forms(snes: PETSc.SNES) -> tuple | None:
+    """``u``, ``F``, ``J``, ``P`` and the conditions, unless the user assembles in their own way.
 
-    def target(callback: tuple | None) -> Callable | None:
-        return callback and getattr(callback[0], "func", callback[0])  # type: ignore[return-value]
+    They are keywords since 0.11, and bound by ``partial`` in 0.10.
+    """
+    found: dict[str, Any] = {}
+    for callback, own, names in (
+        (snes.getFunction()[-1], petsc.assemble_residual, "u residual jacobian bcs"),
+        (snes.getJacobian()[-1], petsc.assemble_jacobian, "u jacobian preconditioner bcs"),
+    ):
+        function, _, keywords = callback or (None, (), {})
+        if getattr(function, "func", function) is not own:
+            return None
+        bound = dict(zip(names.split(), getattr(function, "args", ()), strict=False))
+        found = bound | getattr(function, "keywords", {}) | keywords | found
+    wanted = ("u", "residual", "jacobian", "preconditioner", "bcs")
+    return tuple(found[name] for name in wanted) if set(wanted) <= set(found) else None
 
-    return (
-        target(snes.getFunction()[-1]) is not petsc.assemble_residual
-        or target(snes.getJacobian()[-1]) is not petsc.assemble_jacobian
-        or snes.getUpdate() is not None
-    )
+
+def reuses_preconditioner(ksp: PETSc.KSP) -> bool:
+    """petsc4py can set this flag, but not read it."""
+    flag = ctypes.c_int(0)
+    _libpetsc().KSPGetReusePreconditioner(ctypes.c_void_p(ksp.handle), ctypes.byref(flag))
+    return bool(flag.value)
+
+
+@cache
+def _libpetsc() -> ctypes.CDLL:
+    return ctypes.CDLL(PETSc.__file__)

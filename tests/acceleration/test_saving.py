@@ -1,3 +1,5 @@
+import json
+import shutil
 from pathlib import Path
 
 from mpi4py import MPI
@@ -8,7 +10,8 @@ import pytest
 
 import live_problems as live
 import rrff_fenicsx as rf
-from live_problems import count_time_in_assemblies, sweep
+from live_problems import sweep
+from prices import use_prices
 
 pytestmark = pytest.mark.parallel
 FIXTURES = Path(__file__).parents[1] / "io" / "formats"
@@ -16,7 +19,7 @@ FIXTURES = Path(__file__).parents[1] / "io" / "formats"
 
 def learn_and_save(monkeypatch, make, path, comm, count=45):
     case, twin = make(comm), make(comm)
-    count_time_in_assemblies(monkeypatch, case.problem)
+    use_prices(monkeypatch)
     fast = rf.Accelerator(case.problem, 1e-3)
     sweep(fast, case, twin, count)
     fast.save(path)
@@ -24,7 +27,7 @@ def learn_and_save(monkeypatch, make, path, comm, count=45):
 
 def assert_goes_on(monkeypatch, make, path, comm):
     case, twin = make(comm), make(comm)
-    count_time_in_assemblies(monkeypatch, case.problem)
+    use_prices(monkeypatch)
     for each in (case, twin):
         each.set(np.array([0.1, 0.2, 0.3]))
     fast = rf.Accelerator.load(path, case.problem)
@@ -57,9 +60,41 @@ def test_it_goes_on_with_other_ranks(monkeypatch, comm, shared_tmp, make):
         assert np.allclose(one["modes/0"], other["modes/0"], rtol=0, atol=1e-13)
 
 
+@pytest.mark.parametrize("version", [2, 3])
 @pytest.mark.parametrize("name", ["blocks", "diffusion"])
-def test_files_of_format_version_2(monkeypatch, comm, name):
-    assert_goes_on(monkeypatch, getattr(live, name), FIXTURES / f"accelerator-{name}-2.h5", comm)
+def test_files_of_every_format_version(monkeypatch, comm, name, version):
+    path = FIXTURES / f"accelerator-{name}-{version}.h5"
+    assert_goes_on(monkeypatch, getattr(live, name), path, comm)
+
+
+def test_after_another_compiler_the_stored_solutions_tell_the_problem(
+    monkeypatch, comm, shared_tmp
+):
+    path = shared_tmp / "old.h5"
+    if comm.rank == 0:
+        shutil.copy(FIXTURES / "accelerator-diffusion-2.h5", path)
+        with h5py.File(path, "r+") as file:
+            identity = json.loads(file.attrs["problem"])
+            file.attrs["problem"] = json.dumps(identity | {"forms": ["other", "signatures"]})
+    comm.barrier()
+    assert_goes_on(monkeypatch, live.diffusion, path, comm)
+    with pytest.raises(rf.InputError, match=r"another problem.*forms"):
+        rf.Accelerator.load(path, live.diffusion(stiffness=1.1).problem)
+
+
+def test_a_time_loop_goes_on_with_the_factors_of_its_last_step(monkeypatch, shared_tmp):
+    use_prices(monkeypatch)
+    first, second = live.warming(), live.warming()
+    fast = rf.Accelerator(first.problem)
+    for time in np.linspace(0, 0.1, 8):
+        first.set(time)
+        fast.solve()
+    fast.save(shared_tmp / "loop.h5")
+    second.problem.u.x.array[:] = first.problem.u.x.array
+    loaded = rf.Accelerator.load(shared_tmp / "loop.h5", second.problem)
+    first.set(0.11), second.set(0.11)
+    assert live.solve_and_compare(loaded, first.problem)[1] < 1e-6
+    assert loaded.info["methods"] == {"iteration": 1}
 
 
 def test_other_problems_and_other_files_are_refused(monkeypatch, comm, shared_tmp):

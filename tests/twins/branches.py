@@ -82,3 +82,34 @@ def hysteresis(solver_for):
         equilibrium(solve, problem.solver, m.u, m.old, m.rate, damped=1.5)
         plot.add(state=read(m.u)[0])
     return plot.curves()
+
+
+def keeps_its_sign(mean):
+    assert mean.max() > 0.9 and mean.min() < -0.9
+
+
+def driven_switch(solver_for, drives):
+    """Newton's method may wander past a fold, but it does not fail."""
+    m = medium(8, 8)
+    m.cubic.value, m.u.x.array[:] = [1, 0, -1], -1
+    problem = nonlinear(m.F, m.u, options=FULL_STEPS | {"snes_max_it": 200})
+    solve, read, plot = solver_for(problem), reader(m.V), Plot()
+    for m.drive.value in drives:
+        solve()
+        plot.add(mean=read(m.u).mean())
+    return plot.curves()
+
+
+@twin(keeps_its_sign, parallel=True, mean=whole_run)
+def hysteresis_without_failures(solver_for):
+    return driven_switch(solver_for, 0.9 * np.sin(np.arange(150) * np.pi / 25))
+
+
+@twin(keeps_its_sign, mean=whole_run)
+def hysteresis_under_random_drives(solver_for):
+    """Mostly within the loop, where the answer depends on the last large drive."""
+    rng = np.random.default_rng(0)
+    large = np.arange(120) % 6 == 0
+    return driven_switch(
+        solver_for, np.where(large, rng.choice([-3, 3], 120), rng.uniform(-0.2, 0.2, 120))
+    )

@@ -5,6 +5,7 @@ from functools import cache
 import numpy as np
 import pytest
 
+from prices import use_prices
 from twins import branches, conditions, patterns, promises, solids, steering
 from twins.promises import Twin
 from twins.ways import Plainly, Unedited, WithAccelerators
@@ -32,13 +33,39 @@ def test_the_plain_program_shows_its_phenomenon(name):
     TWINS[name].shows(**plain_plot(name))
 
 
-@pytest.mark.parametrize("tolerance", [None, 1e-3])
-@pytest.mark.parametrize("way", [WithAccelerators, Unedited])
+# The method that must answer a good share of each program's calls, so that a twin cannot pass by
+# running plainly. Those that steer by Newton's count or by its failures must keep to the solver.
+METHODS = {
+    "kept factors": [
+        "pattern_by_linear_steps",
+        "pattern_by_own_assembly",
+        "new_conditions_at_each_step",
+    ],
+    "difference": ["optimiser_with_multigrid"],
+    "solver": [name for name in TWINS if name.startswith("adaptive")]
+    + ["snap_through", "hysteresis"],
+}
+
+
+@pytest.mark.parametrize(
+    ("way", "tolerance"),
+    [
+        (Unedited, None),
+        (WithAccelerators, 1e-3),
+        pytest.param(Unedited, 1e-3, marks=pytest.mark.slow),
+        pytest.param(WithAccelerators, None, marks=pytest.mark.slow),
+    ],
+)
 @every_twin
-def test_the_accelerated_program_gives_the_same_plot(name, way, tolerance):
-    plot = way(tolerance).run(TWINS[name].program)
+def test_the_accelerated_program_gives_the_same_plot(monkeypatch, name, way, tolerance):
+    use_prices(monkeypatch)
+    plot = (accelerated := way(tolerance)).run(TWINS[name].program)
     broken = TWINS[name].broken_promises(plot, plain_plot(name), tolerance)
     assert not broken, "\n".join(broken)
+    methods = accelerated.methods
+    expected = [method for method, names in METHODS.items() if name in names]
+    answered = methods[expected[0]] if expected else methods.total() - methods["solver"]
+    assert answered >= methods.total() / 4, methods
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,9 @@
 """The ways to run a program. Each has ``run(program)``, which returns the plot."""
 
+from collections import Counter
+
 import rrff_fenicsx as rf
+from rrff_fenicsx.acceleration import hooks
 
 
 class Plainly:
@@ -21,6 +24,11 @@ class WithAccelerators:
     def run(self, program):
         return program(self._solver_for)
 
+    @property
+    def methods(self):
+        """How many calls each method answered."""
+        return sum((Counter(fast.info["methods"]) for fast in self.reports), Counter())
+
     def _solver_for(self, solver):
         accelerator = rf.Accelerator(solver, self.tolerance)
         reports = self.reports[accelerator] = []
@@ -40,4 +48,7 @@ class Unedited:
 
     def run(self, program):
         with rf.accelerated(self.tolerance):
-            return Plainly().run(program)
+            entries = hooks.current_session().entries
+            plot = Plainly().run(program)
+        self.methods = sum((entry.tally.methods for entry in entries), Counter())
+        return plot

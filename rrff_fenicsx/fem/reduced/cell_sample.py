@@ -19,13 +19,13 @@ from rrff_fenicsx.fem.compat_forms import (
     local_matrix,
     renumbered_space,
 )
-from rrff_fenicsx.fem.reduced.equations import Equations, all_forms
+from rrff_fenicsx.fem.forms.equations import Equations
 
 _CACHED = 1 << 15  # Numbers in a part of a product, so that its user finds it in the cache.
 
 
 def can_sample(equations: Equations) -> bool:
-    return all(map(has_only_cells_and_facets, all_forms(equations.problem)))
+    return all(map(has_only_cells_and_facets, equations.forms.all))
 
 
 def cells_of_integrals(forms: list[fem.Form | None]) -> list[np.ndarray]:
@@ -51,7 +51,7 @@ class CellSample:
 
     def __init__(self, equations: Equations, cells: np.ndarray) -> None:
         self._equations, self.cells = equations, cells
-        self._spaces = [u.function_space for u in equations.system.functions]
+        self._spaces = [u.function_space for u in equations.functions]
         self._chosen = np.zeros(len(cell_nodes(equations.mesh)), bool)
         self._chosen[cells] = True
         self.tested = [dof_table(space, cells) for space in self._spaces]
@@ -67,7 +67,7 @@ class CellSample:
         """For each block, the shares of ``F``, shape ``(cells, DOFs of a cell)``."""
         shares = []
         for form, table in zip(self._vector_forms, self.tested, strict=True):
-            values = np.zeros(table.size + table.shape[1], self._equations.unknowns.dtype)
+            values = np.zeros(table.size + table.shape[1], self._equations.fields.dtype)
             if form is not None:
                 fem.assemble_vector(values, form)
             shares.append(values[: table.size].reshape(table.shape))
@@ -91,7 +91,7 @@ class CellSample:
 
     @cached_property
     def read(self) -> list[np.ndarray]:
-        forms = all_forms(self._equations.problem)
+        forms = self._equations.forms.all
         reached = [part.cells.ravel() for form in forms for part in self._restricted(form)]
         cells = np.unique(np.concatenate([self.cells, *reached]))
         return [np.unique(dof_table(space, cells)) for space in self._spaces]

@@ -7,12 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrff_fenicsx.fem.reduced.basis import Basis
+from rrff_fenicsx.fem.forms.equations import Equations
+from rrff_fenicsx.fem.forms.inputs import Values
 from rrff_fenicsx.fem.reduced.cell_sample import CellSample, cells_of_integrals
-from rrff_fenicsx.fem.reduced.equations import Equations
-from rrff_fenicsx.fem.reduced.inputs import Values
+from rrff_fenicsx.fem.solving.basis import Basis
 from rrff_fenicsx.parallel.collective import on_root
-from rrff_fenicsx.regression.reduction.sparse_weights import sparse_weights
 
 _MOST_CANDIDATES, _MOST_ROWS, _MOST_ENTRIES = 4000, 2400, 2e7
 _SCOUTS = 4
@@ -32,18 +31,25 @@ class Sample(NamedTuple):
 
 
 class Rule(NamedTuple):
-    """This rank's cells, and their weights."""
+    """This rank's cells and their weights, the cells on all ranks, and what they were fitted to."""
 
     cells: np.ndarray
     weights: np.ndarray
+    total: int
+    modes: int
+    accuracy: float
 
 
-def modes_at(equations: Equations, basis: Basis, entries: list[np.ndarray]) -> list[np.ndarray]:
-    """For each block, the modes at some entries of ``x.array``, along a last axis. Collective."""
-    unknowns = equations.unknowns
-    modes = [np.empty((len(basis), *some.shape), unknowns.dtype) for some in entries]
-    for j in range(len(basis)):
-        for block, whole, some in zip(modes, unknowns.ghosted(basis.mode(j)), entries, strict=True):
+def modes_at(
+    equations: Equations, basis: Basis, count: int, entries: list[np.ndarray]
+) -> list[np.ndarray]:
+    """For each block, the first modes at some entries of ``x.array``, along a last axis."""
+    fields = equations.fields
+    modes = [np.empty((count, *some.shape), fields.dtype) for some in entries]
+    for j in range(count):
+        for block, whole, some in zip(
+            modes, equations.ghosted(basis.mode(j)), entries, strict=True
+        ):
             block[j] = whole[some]
     return [np.ascontiguousarray(np.moveaxis(block, 0, -1)) for block in modes]
 
@@ -60,7 +66,7 @@ def fit_rule(
     Each sample's residual is multiplied by the inverse of a projected Jacobian near it, so that
     the fit bounds the relative error of the solution by about ``accuracy``.
     """
-    comm, count, rng = equations.unknowns.comm, len(basis), np.random.default_rng(0)
+    comm, count, rng = equations.fields.comm, len(basis), np.random.default_rng(0)
     coordinates = np.array([basis.project(sample.x) for sample in samples])
     shapes = coordinates / [sample.scales[basis.field_of] for sample in samples]
     shapes /= np.linalg.norm(shapes)
@@ -72,7 +78,7 @@ def fit_rule(
         inverses = {i: np.linalg.inv(jacobian_at(samples[i])) for i in np.unique(anchors)}
         cells = _candidates(equations, basis, samples, inverses[anchors[-1]])
         candidates = CellSample(equations, cells)
-        tests = [modes.conj() for modes in modes_at(equations, basis, candidates.tested)]
+        tests = [modes.conj() for modes in modes_at(equations, basis, count, candidates.tested)]
         for sample, anchor in zip(samples, anchors, strict=True):
             scales = sample.scales[basis.field_of]
             smooth = _SMOOTH * rng.standard_normal(len(samples)) @ shapes
@@ -91,13 +97,18 @@ def fit_rule(
     parts = comm.gather(np.hstack(rows).view(float))
 
     def solve() -> list[np.ndarray]:
+        # Imported late: SciPy takes a tenth of a short program's time to load.
+        from rrff_fenicsx.regression.reduction.sparse_weights import sparse_weights
+
         assert parts is not None
         misfit = accuracy * np.sqrt(len(targets))
         weights = sparse_weights(np.vstack(parts), np.hstack(targets).view(float), misfit)
         return np.split(weights, np.cumsum([len(part) for part in parts])[:-1])
 
     weights = on_root(comm, solve)[comm.rank]
-    return Rule(candidates.cells[weights > 0], weights[weights > 0])
+    used = weights > 0
+    total = comm.allreduce(int(used.sum()))
+    return Rule(candidates.cells[used], weights[used], total, count, accuracy)
 
 
 def _anchors(points: np.ndarray) -> np.ndarray:
@@ -115,25 +126,25 @@ def _candidates(
     equations: Equations, basis: Basis, samples: Sequence[Sample], inverse: np.ndarray
 ) -> np.ndarray:
     """All cells of a small mesh. Of a large one, a draw that favours those with large shares."""
-    unknowns = equations.unknowns
+    fields = equations.fields
     cells = np.unique(np.concatenate(cells_of_integrals(equations.vector_forms)))
-    width = sum(u.function_space.element.space_dimension for u in unknowns.functions)
+    width = sum(u.function_space.element.space_dimension for u in equations.functions)
     share = min(_MOST_CANDIDATES, _MOST_ENTRIES / (width * len(basis)))
-    share /= unknowns.comm.allreduce(len(cells))
+    share /= fields.comm.allreduce(len(cells))
     if share >= 1:
         return cells
     whole, rng = CellSample(equations, cells), np.random.default_rng(1)
     squares = np.zeros(len(cells))
     for i in np.linspace(0, len(samples) - 1, _SCOUTS).astype(int):
         equations.recall(samples[i].values)
-        equations.system.set_state(samples[i].x)
+        equations.set_state(samples[i].x)
         shares = whole.vectors()
         for _ in range(4):
             direction = rng.standard_normal(len(basis)) / samples[i].scales[basis.field_of]
-            test = unknowns.ghosted(basis.expand(inverse.conj().T @ direction))
+            test = equations.ghosted(basis.expand(inverse.conj().T @ direction))
             triples = zip(shares, test, whole.tested, strict=True)
             sizes = abs(np.sum([(s * t[at].conj()).sum(axis=1) for s, t, at in triples], 0)) ** 2
-            squares += sizes / (unknowns.comm.allreduce(sizes.sum()) or 1)
+            squares += sizes / (fields.comm.allreduce(sizes.sum()) or 1)
     odds = np.sqrt(squares)
     odds += 0.3 * odds.sum() / max(len(odds), 1) + 1e-300
     draw = np.argsort(rng.exponential(size=len(cells)) / odds)

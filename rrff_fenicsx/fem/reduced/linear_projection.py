@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from rrff_fenicsx.fem.forms.equations import Equations
+from rrff_fenicsx.fem.forms.inputs import Values
 from rrff_fenicsx.fem.reduced.affine import AffineMatrix
-from rrff_fenicsx.fem.reduced.basis import Basis
-from rrff_fenicsx.fem.reduced.equations import Equations
-from rrff_fenicsx.fem.reduced.inputs import Values
+from rrff_fenicsx.fem.solving.basis import Basis
 
-_PROBES_A_FIELD, _BLOCK = 8, 32
+_PROBES_A_COMPONENT, _BLOCK = 8, 32
 
 
 class Sketch(NamedTuple):
@@ -34,9 +34,9 @@ class LinearProjection:
         sketch: Estimates errors without assembly, once there is one.
     """
 
-    def __init__(self, equations: Equations, basis: Basis, most_bytes: float) -> None:
-        self._equations, self._basis = equations, basis
-        self.affine = AffineMatrix(equations, most_bytes)
+    def __init__(self, basis: Basis, most_bytes: float) -> None:
+        self._fields, self._basis = basis.fields, basis
+        self.affine = AffineMatrix(basis.fields, most_bytes)
         self.sketch: Sketch | None = None
         self._epoch, self._can_sketch = 0, True
         self.forget_modes()
@@ -48,78 +48,62 @@ class LinearProjection:
 
     def forget_modes(self) -> None:
         """Call this when the basis has changed other than by growing."""
-        unknowns = self._equations.unknowns
-        self._terms = np.zeros((0, 0, 0), unknowns.dtype)
-        self._sketched = np.zeros((0, _PROBES_A_FIELD * len(unknowns.fields), 0), unknowns.dtype)
+        fields = self._fields
+        self._terms = np.zeros((0, 0, 0), fields.dtype)
+        self._sketched = np.zeros(
+            (0, _PROBES_A_COMPONENT * len(fields.components), 0), fields.dtype
+        )
         self._load: tuple[np.ndarray | None, np.ndarray, np.ndarray] = (
             None,
             np.zeros(0),
             np.zeros(0),
         )
 
-    def solve(self, factors: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The solution, its coordinates, and the projected matrix.
+    def combined(self, factors: np.ndarray) -> np.ndarray:
+        """The projection of the matrix that has these factors."""
+        self.catch_up()
+        return _combine(factors, self._terms)
 
-        Args:
-            factors: Those of the present matrix. Without them it is assembled and projected.
-        """
-        equations, basis = self._equations, self._basis
-        if factors is None:
-            matrix = basis.project_matrix(equations.matrix(), len(basis))
-        else:
-            self.catch_up()
-            matrix = _combine(factors, self._terms)
-        b = equations.load()
+    def solve(self, equations: Equations, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The solution with this projected matrix, and its coordinates."""
+        basis, b = self._basis, equations.load()
         if self._load[0] is not b or len(self._load[1]) != len(basis):
             sketched = np.zeros(0) if self.sketch is None else self.sketch.rows @ b
-            self._load = b, basis.project(b), equations.unknowns.sum(sketched)
+            self._load = b, basis.project(b), equations.fields.sum(sketched)
         y = np.linalg.solve(matrix, self._load[1])
-        return equations.unknowns.with_conditions(basis.expand(y)), y, matrix
+        return equations.with_conditions(basis.expand(y)), y
 
     def corrections(self, factors: np.ndarray, y: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """For the results of ``solve``, an uncalibrated estimate of each field's error."""
+        """For the results of ``solve``, an uncalibrated estimate of each component's error."""
         assert self.sketch is not None
         probes = _combine(factors, self._sketched) @ y - self._load[2]
-        norms = np.sqrt((abs(probes.reshape(-1, _PROBES_A_FIELD)) ** 2).mean(axis=1))
+        norms = np.sqrt((abs(probes.reshape(-1, _PROBES_A_COMPONENT)) ** 2).mean(axis=1))
         return norms * _softening(matrix, _combine(self.sketch.factors, self._terms))
 
-    def learn_kept_matrix(self, *, sketched: bool) -> None:
-        """Observe the problem's own matrix, which must be the present one."""
-        equations, unknowns = self._equations, self._equations.unknowns
-        factors = self.observe(equations.kept)
-        if factors is None or not (sketched and self.awaits_sketch):
+    def take_sketch(
+        self, factors: np.ndarray, values: Values, solve_transposed: Callable | None
+    ) -> None:
+        """Of the matrix with these factors. Without a way to solve with it, there will be none."""
+        fields, self._can_sketch = self._fields, False
+        if solve_transposed is None:
             return
-        self._can_sketch = False
-        rng = np.random.default_rng([3, unknowns.comm.rank])
-        transposed = not self._is_symmetric(rng)
-        if transposed and equations.ksp.getPC().getType() not in ("lu", "ilu", "bjacobi", "jacobi"):
-            return  # PETSc may not be able to apply the transpose.
-        rows = np.array(
-            [
-                equations.solve_kept(
-                    unknowns.by_entry(inside) * unknowns.random(rng), transposed=transposed
-                )
-                for inside in np.eye(len(unknowns.fields))
-                for _ in range(_PROBES_A_FIELD)
-            ]
-        )
-        if np.isfinite(unknowns.norms(rows.sum(axis=0))).all():
-            self.sketch, self._can_sketch = Sketch(rows, factors, equations.values), True
+        rng, rows = np.random.default_rng([3, fields.comm.rank]), []
+        for entries in fields.components:
+            for _ in range(_PROBES_A_COMPONENT):
+                probe = fields.zeros()
+                probe[entries] = fields.random(rng)[entries]
+                rows.append(solve_transposed(probe))
+        if np.isfinite(fields.norm(np.sum(rows, axis=0))):
+            self.sketch, self._can_sketch = Sketch(np.array(rows), factors, values), True
             self.forget_modes()
 
-    def observe(self, matrix: object) -> np.ndarray | None:
+    def observe(self, equations: Equations, matrix: object) -> np.ndarray | None:
         """As ``AffineMatrix.observe``."""
-        factors = self.affine.observe(matrix)
+        factors = self.affine.observe(equations, matrix)
         if self._epoch != self.affine.epoch:
             self._epoch, self.sketch = self.affine.epoch, None
             self.forget_modes()
         return factors
-
-    def _is_symmetric(self, rng: np.random.Generator) -> bool:
-        equations, unknowns = self._equations, self._equations.unknowns
-        x = unknowns.random(rng)
-        plain, turned = (equations.times(equations.kept, x, adjoint=a) for a in (False, True))
-        return bool((unknowns.norms(plain - turned.conj()) <= 1e-10 * unknowns.norms(plain)).all())
 
     def catch_up(self) -> None:
         """Project what is new: terms on all modes, and the old terms on new modes."""
@@ -134,13 +118,13 @@ class LinearProjection:
         for q, j, images in self._images(pairs, adjoint=False):
             self._terms[q, :, j] = basis.project(images)
             if self.sketch is not None:
-                self._sketched[q, :, j] = self._equations.unknowns.sum(images @ self.sketch.rows.T)
+                self._sketched[q, :, j] = self._fields.sum(images @ self.sketch.rows.T)
         for q, j, images in self._images([pair for pair in pairs if pair[0] < known], adjoint=True):
             self._terms[q, j, :size] = basis.project(images, size).conj()
 
     def _images(self, pairs: list[tuple[int, int]], *, adjoint: bool) -> Iterator[tuple]:
         """Terms times modes, in blocks, since each projection reads the whole basis."""
-        terms, times = self.affine.terms, self._equations.times
+        terms, times = self.affine.terms, self._fields.times
         for start in range(0, len(pairs), _BLOCK):
             block = pairs[start : start + _BLOCK]
             images = [

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from rrff_fenicsx.fem.reduced.basis import Basis
+from rrff_fenicsx.fem.forms.equations import Equations
 from rrff_fenicsx.fem.reduced.cell_sample import CellSample
 from rrff_fenicsx.fem.reduced.cubature import Rule, Sample, modes_at
-from rrff_fenicsx.fem.reduced.equations import Equations
+from rrff_fenicsx.fem.solving.basis import Basis
 
 _MOST_STEPS, _MOST_JACOBIANS = 30, 12
 _LONGEST = 1.0  # A step, relative to the solution.
@@ -17,20 +17,24 @@ _WILD, _SLOW = 30, 0.95
 
 
 class SampledNewton:
-    """The projected nonlinear equations, for the modes that there were when it was made.
+    """The projected nonlinear equations, for the modes that its rule was fitted to.
 
     Collective. Each rank assembles its own cells, and one sum joins them.
 
     Attributes:
         count: The number of modes.
-        cells: The number of sampled cells on all ranks.
     """
 
-    def __init__(self, equations: Equations, basis: Basis, rule: Rule, accuracy: float) -> None:
-        self._equations, self._basis, self._accuracy, self.rule = equations, basis, accuracy, rule
-        self.count, self.cells = len(basis), equations.unknowns.comm.allreduce(len(rule.cells))
+    def __init__(self, equations: Equations, basis: Basis, rule: Rule) -> None:
+        self._equations, self._basis, self._accuracy, self.rule = (
+            equations,
+            basis,
+            rule.accuracy,
+            rule,
+        )
+        self.count = rule.modes
         self._sample = sample = CellSample(equations, rule.cells)
-        self._trials = modes_at(equations, basis, sample.read)
+        self._trials = modes_at(equations, basis, self.count, sample.read)
         self._tested = [*map(np.searchsorted, sample.read, sample.tested)]
 
     def solve(self, start: np.ndarray, scales: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
@@ -59,7 +63,7 @@ class SampledNewton:
         return self._jacobian(self._at_cells(sample.x), np.zeros(self.count, sample.x.dtype))
 
     def _at_cells(self, x: np.ndarray) -> list[np.ndarray]:
-        blocks = self._equations.unknowns.ghosted(x)
+        blocks = self._equations.ghosted(x)
         return [block[read] for block, read in zip(blocks, self._sample.read, strict=True)]
 
     def _iterate(
@@ -79,7 +83,7 @@ class SampledNewton:
             step = -inverse @ r
             if (length := np.linalg.norm(weights * step)) <= self._accuracy / 2:
                 return y + step, r, True
-            size = max(1.0, np.linalg.norm(weights * y))
+            size = max(1.0, float(np.linalg.norm(weights * y)))
             step *= min(1.0, _LONGEST * size / length)
             for _ in range(1 if count else 5):
                 if np.isfinite(trial := self._residual(origin, y + step)).all():
@@ -96,7 +100,7 @@ class SampledNewton:
         return y, r, False
 
     def _move(self, origin: list[np.ndarray], y: np.ndarray) -> None:
-        functions = self._equations.unknowns.functions
+        functions = self._equations.functions
         for u, read, values, modes in zip(
             functions, self._sample.read, origin, self._trials, strict=True
         ):
@@ -111,7 +115,7 @@ class SampledNewton:
             summed = np.zeros(len(modes), y.dtype)
             np.add.at(summed, tested.ravel(), (shares * self.rule.weights[:, None]).ravel())
             total += (summed.conj() @ modes).conj()
-        return self._equations.unknowns.sum(total)
+        return self._equations.fields.sum(total)
 
     def _jacobian(self, origin: list[np.ndarray], y: np.ndarray) -> np.ndarray:
         self._move(origin, y)
@@ -120,4 +124,4 @@ class SampledNewton:
             shares *= self.rule.weights[at, None, None]
             tests = self._trials[i][self._tested[i][at].ravel()]
             total += tests.conj().T @ shares.reshape(tests.shape)
-        return self._equations.unknowns.sum(total)
+        return self._equations.fields.sum(total)

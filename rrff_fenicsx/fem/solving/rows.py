@@ -6,7 +6,7 @@ but a guess could pass the same test with those rows wholly wrong.
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 from mpi4py import MPI
@@ -14,7 +14,8 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.fem.compat import constrains
+from rrff_fenicsx.fem.compat import constrains, native
+from rrff_fenicsx.fem.solving.fields import Entries, fields_of
 from rrff_fenicsx.fem.spaces.arguments import owned_size
 
 # A target is lowered only where the Dirichlet rows are this much louder than the equations.
@@ -57,17 +58,7 @@ class Rows:
         return np.array([self.norm(values[rows]) for rows in self._fields])
 
     @cached_property
-    def _fields(self) -> list[np.ndarray]:
-        pairs = zip(self._spaces, self._starts, strict=False)
-        return [start + rows for V, start in pairs for rows in _field_rows(V, owned_size(V))]
-
-
-def _field_rows(space: fem.FunctionSpace, owned: int) -> Iterator[np.ndarray]:
-    if space.ufl_element().is_mixed:
-        for i in range(space.num_sub_spaces):
-            yield from _field_rows(space.sub(i), owned)
-    elif len(space.component()):
-        rows = np.unique(space.dofmap.list)
-        yield rows[rows < owned]
-    else:
-        yield np.arange(owned)
+    def _fields(self) -> list[Entries]:
+        blocks = map(slice, self._starts[:-1], self._starts[1:])
+        pairs = zip(self._spaces, blocks, strict=True)
+        return [field for space, block in pairs for field, _ in fields_of(native(space), block)]

@@ -7,6 +7,7 @@ import pytest
 
 import live_problems as live
 import rrff_fenicsx as rf
+from prices import use_prices
 from rrff_fenicsx.io.storage.container import FORMAT_VERSION
 
 for make in (live.blocks, live.diffusion):
@@ -15,7 +16,7 @@ for make in (live.blocks, live.diffusion):
         sys.exit(f"{path} exists, and must stay as it is.")
     case = make()
     with pytest.MonkeyPatch.context() as patch:
-        live.count_time_in_assemblies(patch, case.problem)
+        use_prices(patch)
         fast = rf.Accelerator(case.problem, 1e-3)
         live.sweep(fast, case, make(), 45)
         fast.save(path)

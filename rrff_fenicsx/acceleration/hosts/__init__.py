@@ -1,0 +1,1 @@
+"""Solvers of each kind, behind one protocol."""

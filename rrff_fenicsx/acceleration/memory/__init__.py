@@ -1,0 +1,1 @@
+"""What is learned of a problem. It holds no live solver, so a rebuilt one can take it over."""

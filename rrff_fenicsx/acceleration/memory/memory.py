@@ -1,0 +1,52 @@
+"""All that is kept from one call to the next."""
+
+from __future__ import annotations
+
+from collections import deque
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from rrff_fenicsx.acceleration.memory.factors import Factors
+from rrff_fenicsx.acceleration.memory.history import History
+from rrff_fenicsx.acceleration.memory.reduced_model import ReducedModel
+from rrff_fenicsx.fem.forms.inputs import Values
+from rrff_fenicsx.fem.forms.stored_matrices import StoredMatrices
+from rrff_fenicsx.fem.solving.fields import Fields
+
+
+class LastAnswer(NamedTuple):
+    """With its residual and its inputs, where those are known."""
+
+    x: np.ndarray
+    error: float
+    residual: np.ndarray | None
+    values: Values | None
+    continued: bool
+
+
+@dataclass
+class Findings:
+    """What the problem or the program has shown of itself. Each rules some methods out."""
+
+    several_solutions: bool = False
+    has_switches: bool = False
+    takes_differences: bool = False
+    false_alarms: int = 0
+
+
+class Memory:
+    """Of one problem, or of problems that are built again with other values.
+
+    Attributes:
+        steps: The lengths of the latest steps from one answer to the next.
+        model: None until calls have been seen that do not follow a path.
+    """
+
+    def __init__(self, fields: Fields) -> None:
+        self.fields, self.history, self.findings = fields, History(fields), Findings()
+        self.factors, self.matrices = Factors(fields), StoredMatrices(fields.comm)
+        self.last: LastAnswer | None = None
+        self.steps: deque[float] = deque(maxlen=6)
+        self.model: ReducedModel | None = None

@@ -1,0 +1,1 @@
+"""The only clock, the thresholds, and the decisions that rest on them."""

@@ -1,0 +1,247 @@
+"""Decides what is worth its time, so that a program is never much slower than without us."""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Collection
+
+from mpi4py import MPI
+
+from rrff_fenicsx.acceleration.policy import costs
+from rrff_fenicsx.acceleration.policy.costs import Costs
+from rrff_fenicsx.acceleration.policy.renewal import RenewalSchedule
+from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
+
+_RECENT = 12
+_STEPS_A_RENEWAL, _ITERATIONS = 10, 4  # What is assumed until they have been measured.
+
+
+class StageAccount:
+    """Compares the calls that use a stage with those that do not."""
+
+    def __init__(self) -> None:
+        self._without: deque[float] = deque(maxlen=_RECENT)
+        self._balance = 0.0
+
+    @property
+    def is_open(self) -> bool:
+        return not self._without or self._balance + T.trial_calls * self._usual >= 0
+
+    @property
+    def _usual(self) -> float:
+        return sum(self._without) / len(self._without)
+
+    def settle(self, seconds: float, *, used: bool) -> None:
+        if not used:
+            self._without.append(seconds)
+        elif self._without:
+            self._balance = min(self._balance + self._usual - seconds, T.most_credit * self._usual)
+        if self._balance < 0:
+            self._balance += T.retry_share * seconds
+
+
+class Reserve:
+    """What a whole program may still lose, on this rank's clock."""
+
+    def __init__(self) -> None:
+        self._began, self.saved = costs.clock.now(), 0.0
+
+    @property
+    def seconds(self) -> float:
+        return T.program_share * (costs.clock.now() - self._began + self.saved) + self.saved
+
+
+class Policy:
+    """All ranks hold the same numbers, and so decide alike.
+
+    Args:
+        reserve: Shared by the solvers of a program, if it is accelerated as a whole.
+        insists: Whether to go on trying even if that loses time.
+
+    Attributes:
+        seconds: Those of all calls.
+        saved: What the plain solver would have taken beyond that, by estimate.
+        checking: The seconds of plain solves that only checked an answer.
+        funds: Seconds set aside for work whose gain is not time, or comes later.
+    """
+
+    def __init__(self, reserve: Reserve | None = None, *, insists: bool = False) -> None:
+        self._reserve, self._investing, self._had_chance = reserve, False, False
+        self.costs, self.renewal, self.insists = Costs(), RenewalSchedule(), insists
+        self.accounts: dict[str, StageAccount] = {}
+        self.funds = {"audit": 0.0, "regression": 0.0, "training": 0.0}
+        self.calls, self.seconds, self.saved = 0, 0.0, 0.0
+        self.checking = 0.0
+        self._iterations: deque[float] = deque(maxlen=_RECENT)
+        self._plain: deque[float] = deque(maxlen=_RECENT)
+        self._first = self._credit = self._plain_total = 0.0
+        self._since_plain, self._rests, self._overhead = 0, False, 0.0
+
+    @property
+    def plain_seconds(self) -> float:
+        """What the user's own call usually takes."""
+        return sum(self._plain) / len(self._plain) if self._plain else self._first
+
+    @property
+    def iterations(self) -> float:
+        """The Jacobians that it usually takes."""
+        return sum(self._iterations) / len(self._iterations) if self._iterations else _ITERATIONS
+
+    @property
+    def balance(self) -> float:
+        """The seconds that may still be lost."""
+        ahead = max(T.promised_from * self.plain_seconds - self._plain_total, 0)
+        return self._credit + T.loss_share * ahead
+
+    @property
+    def _at_risk(self) -> float:
+        return T.least_attempt * self.plain_seconds
+
+    @property
+    def is_too_quick(self) -> bool:
+        return bool(self._plain) and max(self._plain) < T.least_seconds and not self.insists
+
+    @property
+    def watches_plain_calls(self) -> bool:
+        """Whether to learn from a call that is the user's own."""
+        cheap = self._overhead <= T.cheap_learning * self.plain_seconds
+        return not self.is_too_quick and (cheap or not self._rests)
+
+    def affords(self, seconds: float) -> bool:
+        return self.insists or self.balance >= seconds
+
+    def invests(self, comm: MPI.Comm, seconds: float) -> bool:
+        """Whether to risk these seconds on factors that would speed up every later call."""
+        reserve = self._reserve.seconds if self._reserve else 0.0
+        self._investing = comm.allreduce(reserve, MPI.MIN) >= seconds
+        return self._investing or self.affords(seconds)
+
+    def why_plain(self, miss: float) -> str | None:
+        """Why the next call should be the user's own, if it should.
+
+        ``miss`` is that of the last extrapolation, relative to the step.
+        """
+        if not self._plain:
+            return "the first calls measure the solver"
+        if self.insists:
+            return None
+        if self.is_too_quick:
+            return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
+        # Once it has stood down, it waits until an attempt can be paid for.
+        self._rests = self.balance < self._rests * self._at_risk
+        if miss <= T.promising and not self._had_chance and self.balance > -self._at_risk:
+            self._rests, self._had_chance = False, self._rests
+        if self._rests:
+            return "no method was faster than the solver"
+        doubtful = T.doubtful_gain * self.costs.usual("call") > self.plain_seconds
+        if doubtful and self._since_plain >= T.baseline_every:
+            return "the solver's time is measured again"
+        return None
+
+    @property
+    def dropped(self) -> list[str]:
+        """The stages that do not pay at present, with ``"everything"`` if none does."""
+        closed = [name for name, account in self.accounts.items() if not account.is_open]
+        return closed + ["everything"] * (self._rests or self.is_too_quick)
+
+    def allows(self, stage: str) -> bool:
+        is_open, seconds = (
+            self.accounts.setdefault(stage, StageAccount()).is_open,
+            self.costs.usual(stage),
+        )
+        return is_open and (2 * seconds < self.plain_seconds or self.affords(2 * seconds))
+
+    @property
+    def renewal_seconds(self) -> float:
+        return self.costs.usual("renewal", self.plain_seconds / self.iterations)
+
+    @property
+    def step_seconds(self) -> float:
+        """Of one residual and one solve with the kept factors."""
+        guess = self.renewal_seconds / _STEPS_A_RENEWAL
+        return self.costs.usual("residual") + self.costs.usual("substitution", guess)
+
+    def prefers_renewal(self, steps_done: int, steps_needed: float, rate: float) -> bool:
+        """Whether new factors would finish a call sooner than those that took these steps."""
+        if steps_done < T.settling_steps:
+            return rate > T.divergence
+        if steps_done >= T.most_steps:
+            return True
+        worth = self.renewal_seconds / self.step_seconds
+        return steps_needed > worth + T.settling_steps or (steps_done > worth and steps_needed > 2)
+
+    def gives_up(self, steps: int, renewals: int) -> bool:
+        """Whether one more Jacobian would put more time at risk than may be lost."""
+        spent = steps * self.step_seconds + (renewals + 0.5) * self.renewal_seconds
+        allowed = min(max(self.balance, 0) + self._at_risk, 3 * self.plain_seconds)
+        return renewals >= min(T.most_renewals, self.iterations + 3) or (
+            spent > allowed and not self.insists
+        )
+
+    @property
+    def first_training_seconds(self) -> float:
+        imports = self._reserve and not (
+            self.costs.latest("training") or self.costs.latest("regression")
+        )
+        return T.first_training_seconds + (T.import_seconds if imports else 0.0)
+
+    def spend(self, fund: str, seconds: float) -> bool:
+        """Take these seconds from a fund, if it and the balance have them."""
+        if self.funds[fund] < seconds or not self.affords(seconds):
+            return False
+        self.funds[fund] = 0.0
+        return True
+
+    def resume(self, plain_seconds: float, calls: int, seconds: float) -> None:
+        """Go on from a saved accelerator."""
+        self.calls, self.seconds = calls, seconds
+        if plain_seconds:
+            self._plain.append(plain_seconds)
+            self.saved = calls * plain_seconds - seconds
+            self._credit = min(max(self.saved, 0), T.most_credit * plain_seconds)
+
+    def close_call(
+        self, comm: MPI.Comm, tried: Collection[str], iterations: int, *, missed: bool
+    ) -> dict[str, float]:
+        """Settle the accounts, and return the call's seconds by kind of work. Collective.
+
+        Args:
+            comm: The solver's.
+            tried: The stages that ran.
+            iterations: The Jacobians that the answer took: 1 for a linear problem, and 0 if the
+                solver failed or had nothing to do, which says nothing of its usual cost.
+            missed: Whether a better reduced model would have saved much of the call.
+        """
+        spent = self.costs.share(comm)
+        # A call for which we took many Jacobians would have cost Newton's method as many.
+        plain = spent.get("plain", self.plain_seconds * max(iterations / self.iterations, 1))
+        self.calls, self._since_plain = self.calls + 1, self._since_plain + 1
+        if self.calls < T.plain_calls:
+            self._first = plain
+        elif "plain" in spent and iterations:
+            # The solver gets the hardest calls, so one that follows a failed attempt counts less.
+            share = min(1.0, 2 * self.plain_seconds / (plain or 1)) if tried else 1.0
+            self._plain.append(share * plain)
+            self._iterations.append(share * iterations)
+            self._since_plain = 0
+        seconds = spent["call"] - spent.get("check", 0.0)
+        self.checking += spent.get("check", 0.0)
+        self.seconds, self.saved = self.seconds + seconds, self.saved + plain - seconds
+        self._plain_total += plain
+        self._had_chance &= 2 * seconds > plain and self.balance < self._at_risk
+        if "learning" in spent and not tried:
+            self._overhead = seconds - plain
+        self._credit += (1 + T.loss_share) * plain - seconds
+        self._credit = min(self._credit, T.most_credit * self.plain_seconds)
+        if self._reserve is not None:
+            self._reserve.saved += plain - seconds
+        if self._investing:  # It is paid from the reserve, and must not stop its own use.
+            self._credit += max(self._at_risk - self.balance, 0)
+            self._investing = False
+        answering = seconds - spent.get("learning", 0.0)
+        for name, account in self.accounts.items():
+            account.settle(answering, used=name in tried)
+        self.funds["audit"] += T.audit_share * seconds
+        self.funds["regression"] += T.regression_share * seconds
+        self.funds["training"] += missed * answering / T.training_patience
+        return spent

@@ -1,0 +1,144 @@
+"""Every threshold by which an accelerator decides, with its reason."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Thresholds:
+    # Time
+    #: Of the plain program's time. The promise is a tenth; one failed attempt can add the rest.
+    loss_share: float = 0.05
+    #: Where a whole program is accelerated, a factorisation may risk this share of all its time.
+    program_share: float = 0.09
+    #: In plain solves: what an attempt may risk beyond that, and needs before it is made again.
+    least_attempt: float = 0.4
+    #: An extrapolation that misses by less than this share of the step earns one more attempt.
+    promising: float = 0.15
+    #: The promise holds from this call on, so the loss that it allows is there from the start.
+    promised_from: int = 20
+    #: The first call pays for orderings and allocations, so the second tells the usual cost.
+    plain_calls: int = 2
+    #: Quicker solves cannot repay a dozen operations on arrays from Python.
+    least_seconds: float = 4e-4
+    #: Such solves are timed again this often, in case they have become dearer.
+    retime_every: int = 256
+    #: Savings beyond this many plain solves are not there to be lost again.
+    most_credit: float = 30
+    #: A speed-up below this may come from an outdated baseline, so that is measured again ...
+    doubtful_gain: float = 1.5
+    #: ... after this many calls without a plain one.
+    baseline_every: int = 24
+    #: A stage may lose this many calls' time before it is dropped.
+    trial_calls: float = 12
+    #: The share of the time with which a dropped stage is tried again.
+    retry_share: float = 0.03
+    #: The shares of the time for checking answers that passed, and for fitting RRFF.
+    audit_share: float = 0.04
+    regression_share: float = 0.04
+    #: Training waits until the calls that it might have spared have cost this many times as much.
+    training_patience: float = 2
+    #: Training that has never been timed is taken to cost at least this ...
+    first_training_seconds: float = 0.05
+    #: ... and this much more in an unedited program, which has yet to import SciPy for it.
+    import_seconds: float = 0.4
+    #: Solutions are learned even while nothing pays, if that takes less than this share of a solve.
+    cheap_learning: float = 0.03
+    #: A stage that has raised this often is left out for good.
+    most_failures: int = 3
+
+    # Accuracy
+    #: Newton's method overshoots a loose target. So an exact answer's error must also be below
+    #: this share of the step.
+    newton_accuracy: float = 1e-6
+    #: The same for a direct solver. It covers rows too small to count in the residual.
+    direct_accuracy: float = 1e-7
+    #: A direct solve leaves a residual of about this many roundings of its answer.
+    roundings: float = 4
+    #: Newton's method stops only after a step below ``stol``, which leaves an error this much less.
+    beyond_last_step: float = 0.01
+    #: An iteration's error is taken to be this many times its next correction.
+    safety_factor: float = 3
+    #: The relative tolerance of a Krylov solve that serves as one step, or as an estimate.
+    rough_solve: float = 0.02
+    #: An answer must be this much more accurate than the tolerance to become a mode.
+    sharper: float = 30
+    #: Parts of a solution below this share of the goal make no mode. Tiny parts can be stiff, and
+    #: Galerkin's method locks without them.
+    negligible: float = 2e-3
+    #: Without a tolerance, reduced solutions are only starts, and aim at this error.
+    start_goal: float = 1e-3
+    #: A Krylov method gains from every digit of its start, down to about this error.
+    krylov_start_goal: float = 1e-9
+
+    # Iteration
+    #: Earlier iterates that Anderson's method mixes. More cost time and add little.
+    anderson_depth: int = 12
+    #: Beyond this many steps, or Jacobians, the solver's own safeguards are worth more.
+    most_steps: int = 60
+    most_renewals: int = 10
+    #: With a Jacobian from a turned solid, the first steps go wrong before the mixing repairs them.
+    settling_steps: int = 3
+    #: An iterate is far from the answer if its correction exceeds this share of the step. There
+    #: old factors mislead, and only Newton's own steps are safe.
+    far: float = 0.2
+    #: After old factors have failed, at most this many calls in a row renew them at once.
+    longest_backoff: int = 16
+    #: Corrections that are always enough to damp what an extrapolation amplifies.
+    damping_steps: int = 3
+    #: Fewer are enough if they leave this share of a disturbance.
+    damped: float = 0.5
+    #: Corrections that shrink more slowly than this may be at their rounding.
+    stagnation: float = 0.5
+    #: Corrections that grow by more than this will not settle.
+    divergence: float = 10
+    #: Along a smooth path, the ratio of the first residual to the step is measured this often.
+    stiffness_every: int = 8
+    #: In between, the first residual is taken to be this share of what that ratio gives.
+    first_residual_margin: float = 0.5
+    #: How much an extrapolation may amplify noise: in exact answers, and in those to a tolerance.
+    exact_noise_gain: float = 3000
+    tolerant_noise_gain: float = 40
+
+    # Paths and branches
+    #: Answers lie on a path if their usual step is below this share of the way that they have come.
+    path_step: float = 0.3
+    #: An extrapolation has foretold an answer if it missed by less than this share of the step.
+    foretold: float = 0.35
+    #: A step this many times the longest recent one is a jump, and is left to the solver.
+    jump: float = 2.5
+    #: Newton's first step from the state must cover this share of the way to an answer.
+    least_progress: float = 0.3
+    #: False alarms after which a problem counts as having one solution: if it goes on from its
+    #: last answer, and if it does not.
+    false_alarms_continuing: int = 4
+    false_alarms_restarting: int = 1
+    #: The branch of every learned answer is checked at first, and then that of every so many.
+    branch_probation: int = 30
+    branch_check_every: int = 8
+    #: A residual has a kink if its high differences along a line exceed this share of its range.
+    kink: float = 2e-5
+    #: An input below this share of its least earlier size may have switched a term off.
+    softer: float = 0.1
+
+    # Finite differences
+    #: A change of the residual below this share of the load is a difference, not a new problem ...
+    tiny_change: float = 1e-4
+    #: ... if the step before it was this many times longer.
+    abrupt: float = 300
+    #: The relative accuracy of such a difference.
+    difference_accuracy: float = 1e-6
+
+    # Reduced models
+    #: The basis is worth projecting on once new solutions lie this near to it.
+    near_basis: float = 0.02
+    #: A prediction that misses by less than this many tolerances is corrected, not projected.
+    near_miss: float = 4
+    #: RRFF is not fitted again while it is this many times worse than the nearest solution.
+    hopeless: float = 30
+    #: Bounds on memory: counts, and a share of what is free for each of basis, samples and terms.
+    most_modes: int = 320
+    most_samples: int = 128
+    memory_share: float = 0.12
+
+
+THRESHOLDS = Thresholds()

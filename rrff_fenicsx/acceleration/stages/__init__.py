@@ -1,0 +1,1 @@
+"""The methods that propose answers, one a file. None reads a clock."""

@@ -1,0 +1,169 @@
+"""Iterates on the full equations with factors that are kept across calls."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+
+from rrff_fenicsx.acceleration.call import Call, Candidate
+from rrff_fenicsx.acceleration.hosts.linear import KspHost
+from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
+from rrff_fenicsx.acceleration.stages.anderson import Anderson
+from rrff_fenicsx.acceleration.stages.renewing import renew
+from rrff_fenicsx.acceleration.stages.stage import Stage
+
+_LEAST_CONTRACTION = 1e-3  # What one step is credited with at best, until its result is seen.
+
+
+class Iterate(Stage):
+    """Takes new factors when that is quicker than going on, and gives up when the solver is."""
+
+    name = "iteration"
+    _contraction = 0.5
+
+    def why_not(self, call: Call, best: Candidate | None) -> str | None:
+        host = self.host
+        if host.linear and host.package is None and host.kept != "private":
+            return "the solver is a Krylov method"
+        if host.linear and host.package is None and not cast(KspHost, host).has_present_factors:
+            return "the Krylov method's matrix has changed"
+        return None
+
+    def propose(self, call: Call, best: Candidate | None) -> Candidate | None:
+        host, policy, schedule = self.host, self.policy, self.policy.renewal
+        start = best or Candidate(host.as_start(call.state, call.state), self.name)
+        # From a reduced solution, one new Jacobian gets to the end sooner than an old one does.
+        restarts = call.tolerance is None and start.guide is not None
+        due = start.guide is None and schedule.is_due(on_path=call.on_path)
+        is_old, steps, renewals = not (host.kept is None or due or restarts), 0, 0
+        while True:
+            if not is_old:
+                renewals += 1
+                if (start := self._renew(start)).meets(None):
+                    return start
+            iteration = Anderson(host, start, call.reference)
+            answer, newton = self._run(call, start, iteration, fresh=not is_old)
+            steps += iteration.steps
+            if answer is not None:
+                schedule.served((iteration.steps + 1) * policy.step_seconds)
+                return replace(answer, iterations=renewals)
+            if is_old:
+                schedule.failed()
+            elif host.linear and host.kept == "private":
+                self.memory.factors.reject_package()
+                host.kept = None
+            elif host.linear or newton is None or policy.gives_up(steps, renewals):
+                return None
+            if newton is None:
+                return None
+            if iteration.best is not start.x and min(iteration.sizes) <= T.far * iteration.sizes[0]:
+                start = replace(start, x=iteration.best)
+            elif not is_old:  # The step did not seem to help, but Newton's method would go on.
+                start = replace(start, x=newton)
+            start, is_old = replace(start, residual=None, correction=None, guide=None), False
+
+    def _renew(self, start: Candidate) -> Candidate:
+        renew(self.host, self.policy, start.x)
+        if self.host.linear:
+            x, exact = cast(KspHost, self.host).solve_by_factors()
+            return Candidate(x, "factorisation", error=0.0 if exact else np.inf)
+        return replace(start, correction=None, guide=None)
+
+    def _run(
+        self, call: Call, start: Candidate, iteration: Anderson, *, fresh: bool
+    ) -> tuple[Candidate | None, np.ndarray | None]:
+        """The answer, if these factors get there; and the first step's end, unless all is lost."""
+        first = start.x
+        while True:
+            if (answer := self._finished(call, start, iteration)) is not None:
+                return answer, None
+            if iteration.estimate == np.inf:
+                lost = iteration.steps <= fresh and not self.host.linear
+                return None, None if lost else first
+            if self._has_jumped(call, iteration.x):
+                return None, None if fresh or not iteration.steps else first
+            far = iteration.steps == 1 and min(iteration.sizes) > T.far and not self.host.linear
+            if far and iteration.rate > T.stagnation and call.on_path:
+                return None, first
+            needed = iteration.steps_to(self._aim(call, start, iteration))
+            if self.policy.prefers_renewal(iteration.steps, needed, iteration.rate):
+                return None, first
+            iteration.step()
+            first = iteration.x if iteration.steps == 1 else first
+
+    def _has_jumped(self, call: Call, x: np.ndarray) -> bool:
+        if self.host.linear or not (call.continues and call.on_path and self.memory.steps):
+            return False
+        return self.fields.norm(x - call.state) > 2 * T.jump * max(self.memory.steps) > 0
+
+    def _aim(self, call: Call, start: Candidate, iteration: Anderson) -> float:
+        """The estimate to reach. Where the reduced model fell short, the answer is to teach it."""
+        if call.tolerance is None:
+            return self.host.accuracy * T.beyond_last_step ** (1 + 2 * self.host.linear)
+        teaches = call.learns and (start.guide is None or iteration.steps > 1 or call.audits)
+        return call.tolerance / (T.sharper if teaches else 1) / T.safety_factor
+
+    def _finished(self, call: Call, start: Candidate, iteration: Anderson) -> Candidate | None:
+        if not np.isfinite(iteration.residual_norm):
+            return None
+        if iteration.steps == 1 and iteration.estimate < np.inf:
+            self._contraction = max(iteration.rate, _LEAST_CONTRACTION)
+        if call.tolerance is None:
+            exact = self._is_damped(start, iteration.steps) and self._is_exact(call, iteration)
+            return (
+                Candidate(iteration.x, self.name, 0.0, residual=iteration.residual)
+                if exact
+                else None
+            )
+        estimate = iteration.estimate
+        guided = start.guide is not None and call.familiar
+        if estimate <= self._aim(call, start, iteration):
+            # A callback of the program's own has to see the answer, which costs a residual.
+            corrects = self.host.linear or self.host.equations is not None
+            damped = self._is_damped(start, iteration.steps + corrects)
+            if damped and (guided or self._has_fallen(call, iteration)):
+                error = max(T.safety_factor * estimate, 1e-300)
+                if corrects and not guided:
+                    return Candidate(iteration.x + iteration.correction, self.name, error)
+                return Candidate(iteration.x, self.name, error, residual=iteration.residual)
+        # A component that is only noise meets no tolerance.
+        if (
+            iteration.rate > T.stagnation
+            and iteration.steps > 1
+            and self._is_exact(call, iteration)
+        ):
+            return Candidate(iteration.x, self.name, 0.0, residual=iteration.residual)
+        return None
+
+    def _is_damped(self, start: Candidate, corrections: int) -> bool:
+        """Whether a small disturbance, which no norm hears, would grow as in the plain program."""
+        shrunk = start.noise_gain * self._contraction**corrections
+        return corrections >= T.damping_steps or (corrections > 0 and shrunk <= T.damped)
+
+    def _is_exact(self, call: Call, iteration: Anderson) -> bool:
+        host, x, residual = self.host, iteration.x, iteration.residual
+        if not iteration.has_correction and iteration.steps > 1:
+            # The error that the rate so far foretells, which may save the last substitution.
+            foretold = iteration.softening * iteration.sizes[-1] * min(iteration.rate, 1)
+            if foretold <= host.accuracy and host.passes_test(x, residual, call.state, np.inf):
+                return True
+        estimate = iteration.estimate
+        if estimate > host.accuracy and (iteration.steps < 2 or iteration.rate < T.stagnation):
+            return False
+        step = self.fields.norm(iteration.correction)
+        if not host.passes_test(x, residual, call.state, iteration.softening * step):
+            return False
+        return estimate <= host.accuracy or host.is_at_rounding(x, residual)
+
+    def _has_fallen(self, call: Call, iteration: Anderson) -> bool:
+        """Whether the true residual has fallen by the tolerance. Old factors cannot hide that."""
+        assert call.tolerance is not None
+        host, x, norm = self.host, iteration.x, self.fields.norm
+        if host.linear:
+            first = host.first_norm(call.reference, x)
+        else:  # The state may be reset in each call, and so be farther off than the reference.
+            first = host.first_norm(call.state, x)
+            first *= min(1.0, norm(x - call.reference) / (norm(x - call.state) or 1))
+        return iteration.residual_norm <= call.tolerance * first

@@ -1,0 +1,34 @@
+"""Chooses between the user's own factorisation and a private one."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from rrff_fenicsx.acceleration.hosts.host import Host
+from rrff_fenicsx.acceleration.policy.policy import Policy
+
+
+def renew(host: Host, policy: Policy, x: np.ndarray) -> None:
+    """Collective."""
+    host.renew(x, privately=private_factors_pay(host, policy))
+    policy.renewal.renewed(policy.renewal_seconds)
+
+
+def private_factors_pay(host: Host, policy: Policy) -> bool:
+    """They outlive a rebuilt solver, and are often quicker than the user's. Collective."""
+    factors, package = host.memory.factors, host.package
+    if host.matrix_is_used and not host.linear:
+        return False
+    if factors.ksp is not None:
+        return True
+    if not host.operator.assembled:  # Nothing is known yet of a rebuilt problem's matrix.
+        return host.ksp.getPC().getType() in ("lu", "cholesky")
+    forecast = factors.forecast(host.operator)
+    if forecast.factorisation == np.inf:
+        return False
+    if package is not None:
+        same = package.name == "mumps" and factors.package in (package, ("lu", "mumps"))
+        extra = min(forecast.factorisation, policy.plain_seconds) / 2  # The ordering.
+        return (host.is_rebuilt or not same) and policy.invests(host.comm, extra)
+    krylov = policy.costs.usual("krylov") or policy.plain_seconds / policy.iterations
+    return 2 * forecast.substitution < krylov and policy.invests(host.comm, forecast.factorisation)

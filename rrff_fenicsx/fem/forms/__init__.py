@@ -1,0 +1,1 @@
+"""The forms of a live problem: their inputs, and their assembly."""

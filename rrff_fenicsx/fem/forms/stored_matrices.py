@@ -1,0 +1,116 @@
+"""Spares the assembly of a matrix that is an earlier one, or a proven sum of earlier ones."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from mpi4py import MPI
+
+import numpy as np
+from dolfinx import fem
+from petsc4py import PETSc
+
+from rrff_fenicsx.fem.compat_forms import ufl_source
+from rrff_fenicsx.fem.forms.constant_factors import ConstantFactors
+from rrff_fenicsx.fem.forms.inputs import Inputs, Values
+from rrff_fenicsx.fem.solving.fields import EPS
+
+_SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+_MOST_TERMS = 12  # Together they take about as much memory as one factorisation.
+_DISTINCT = 1e-3
+_CANCELLATION = 30  # A sum may round this much worse than assembly does.
+
+
+class _Term(NamedTuple):
+    matrix: PETSc.Mat
+    values: Values
+    factors: np.ndarray
+
+
+class StoredMatrices:
+    """Earlier matrices of forms with one structure and the same Dirichlet DOFs. Collective.
+
+    Attributes:
+        spared: Whether the last matrix needed no assembly.
+    """
+
+    def __init__(self, comm: MPI.Comm) -> None:
+        self._comm, self.spared = comm, False
+        self._terms: list[_Term] = []
+        self._last: Values | None = None
+        self._proof: tuple[Inputs | None, ConstantFactors | None] = None, None
+
+    def fill(
+        self,
+        matrix: PETSc.Mat,
+        forms: Sequence[fem.Form],
+        inputs: Inputs,
+        values: Values,
+        assemble: Callable[[], object],
+    ) -> None:
+        """Overwrite ``matrix``, which has the forms' sparsity. ``assemble`` would do the same."""
+        last, self._last = self._last, values
+        self.spared = False
+        if not inputs.same(last, values, "matrix", but_for_constants=True):
+            self._terms = []  # Nothing is kept while Functions or the mesh change.
+            assemble()
+            return
+        repeats, factors = inputs.same(last, values, "matrix"), np.zeros(0)
+        for term in self._terms:
+            if inputs.same(term.values, values, "matrix"):
+                self._write(matrix, [term], [1.0])
+                return
+        if not repeats and (proof := self._prove(forms, inputs)):
+            factors = self._comm.bcast(proof.evaluate())
+            terms = [term for term in self._terms if len(term.factors) == len(factors) > 0]
+            weights = _weights(factors, terms) if terms else None
+            if (weights := self._comm.bcast(weights)) is not None:
+                self._write(matrix, terms, weights)
+                return
+        assemble()
+        if repeats or self._is_new(factors):
+            matrix.assemble()
+            others = [term for term in self._terms if len(term.factors)][1 - _MOST_TERMS :]
+            self._terms = [*others, _Term(matrix.duplicate(copy=True), values, factors)]
+
+    def _is_new(self, factors: np.ndarray) -> bool:
+        """Finite differences would otherwise fill the store with near copies of one matrix."""
+        known = [term.factors for term in self._terms if len(term.factors) == len(factors)]
+        near = any(np.allclose(factors, other, rtol=_DISTINCT, atol=0) for other in known)
+        return len(factors) > 0 and bool(np.isfinite(factors).all()) and not near
+
+    def _prove(self, forms: Sequence[fem.Form], inputs: Inputs) -> ConstantFactors | None:
+        if self._proof[0] is not inputs:
+            sources = [ufl_source(form) for form in forms if form.ufcx_form is not None]
+            known = all(source is not None for source in sources)
+            self._proof = inputs, ConstantFactors.of(sources) if known else None
+        # The factors of rank 0 stand for all, unless each rank has Constants of its own.
+        constants = np.concatenate([[], *inputs.constants(inputs.last, "matrix")]).tobytes()
+        return self._proof[1] if len(set(self._comm.allgather(constants))) == 1 else None
+
+    def _write(self, matrix: PETSc.Mat, terms: list[_Term], weights: Sequence[float]) -> None:
+        if matrix.assembled:
+            terms[0].matrix.copy(matrix, _SAME_PATTERN)
+        else:  # A new one has its sparsity only as reserved room.
+            matrix.setValuesCSR(*terms[0].matrix.getValuesCSR())
+            matrix.assemble()
+        if weights[0] != 1:
+            matrix.scale(weights[0])
+        for term, weight in zip(terms[1:], weights[1:], strict=True):
+            matrix.axpy(weight, term.matrix, _SAME_PATTERN)
+        self.spared = True
+
+
+def _weights(factors: np.ndarray, terms: list[_Term]) -> np.ndarray | None:
+    """Those that give each factor to its own rounding, if any do."""
+    if not np.isfinite(factors).all():
+        return None
+    known = np.array([term.factors for term in terms]).T
+    sizes = abs(known).max(axis=1) + 1e-300
+    inverse = np.linalg.pinv(known / sizes[:, None], 1e-7) / sizes
+    weights = inverse @ factors
+    weights += inverse @ (factors - known @ weights)
+    allowed = _CANCELLATION * abs(factors)
+    misfit, summed = abs(known @ weights - factors), abs(known) @ abs(weights)
+    return weights if ((misfit <= EPS * allowed) & (summed <= allowed)).all() else None
