@@ -102,7 +102,7 @@ class Driver:
         host.refusal = host.why_plain()
         refusal = host.refusal or (self._is_steered and "the program steers by Newton's count")
         memory = getattr(host, "memory", None)
-        reason = refusal or self.policy.why_plain(memory.history.miss if memory else np.inf)
+        reason = refusal or self.policy.why_plain(bool(memory and memory.has_good_start))
         if reason:
             log.debug("All stages are passed over: %s", reason)
             self.tally.reasons[reason] += 1

@@ -82,7 +82,7 @@ class Observer:
         return flat([matrix.forms, vector.forms]), list(matrix.bcs), [] if u is None else [u]
 
     def _find_solution(self, host: Host, forms: list[fem.Form]) -> fem.Function | None:
-        """The Function that the solver solves into, or else a new one with its values."""
+        """The Function that holds the solution, if one does."""
         test = forms[0].function_spaces[0]
         fitting = [u for u in _alive(fem.Function) if native(u.function_space) is test]
         fitting.sort(key=lambda u: u.count())

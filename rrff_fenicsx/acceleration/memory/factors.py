@@ -110,11 +110,11 @@ class Factors:
             short = entries <= _SHORT_ROWS * self._fields.total and separator**2 <= entries
             packages[:1] = [Package("cholesky", "cholmod"), Package("lu", "umfpack")]
             packages[1:1] = [Package("lu", "petsc")] * short
-        if not self._fields.is_hermitian(matrix):
+        if not (is_hermitian := self._fields.is_hermitian(matrix)):
             packages = [package for package in packages if package.kind == "lu"]
-        diagonal = matrix.getDiagonal().array_r.real
-        if not comm.allreduce(bool((diagonal > 0).all()), MPI.LAND):  # It needs pivoting.
-            packages = [package for package in packages if package.name not in ("cholmod", "petsc")]
+        # MUMPS is the quickest where a diagonal needs pivots, as that of a pressure does.
+        if not comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND):
+            packages = [Package("cholesky", "mumps")] * is_hermitian + [Package("lu", "mumps")]
         self._packages = packages
 
     def _copy(self, matrix: PETSc.Mat) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from rrff_fenicsx.acceleration.memory.factors import Factors
 from rrff_fenicsx.acceleration.memory.history import History
 from rrff_fenicsx.acceleration.memory.reduced_model import ReducedModel
+from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS
 from rrff_fenicsx.fem.forms.inputs import Values
 from rrff_fenicsx.fem.forms.stored_matrices import StoredMatrices
 from rrff_fenicsx.fem.solving.fields import Fields
@@ -50,3 +51,8 @@ class Memory:
         self.last: LastAnswer | None = None
         self.steps: deque[float] = deque(maxlen=6)
         self.model: ReducedModel | None = None
+
+    @property
+    def has_good_start(self) -> bool:
+        """Whether the next call can expect one: by extrapolation, or from sampled cells."""
+        return self.history.miss <= THRESHOLDS.promising or bool(self.model and self.model.rule)

@@ -116,11 +116,8 @@ class Policy:
         self._investing = comm.allreduce(reserve, MPI.MIN) >= seconds
         return self._investing or self.affords(seconds)
 
-    def why_plain(self, miss: float) -> str | None:
-        """Why the next call should be the user's own, if it should.
-
-        ``miss`` is that of the last extrapolation, relative to the step.
-        """
+    def why_plain(self, has_good_start: bool) -> str | None:
+        """Why the next call should be the user's own, if it should."""
         if not self._plain:
             return "the first calls measure the solver"
         if self.insists:
@@ -129,7 +126,8 @@ class Policy:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
         # Once it has stood down, it waits until an attempt can be paid for.
         self._rests = self.balance < self._rests * self._at_risk
-        if miss <= T.promising and not self._had_chance and self.balance > -self._at_risk:
+        overdraft = self.balance > -T.overdraft * self.plain_seconds
+        if has_good_start and overdraft and not self._had_chance:
             self._rests, self._had_chance = False, self._rests
         if self._rests:
             return "no method was faster than the solver"
@@ -161,13 +159,17 @@ class Policy:
         guess = self.renewal_seconds / _STEPS_A_RENEWAL
         return self.costs.usual("residual") + self.costs.usual("substitution", guess)
 
-    def prefers_renewal(self, steps_done: int, steps_needed: float, rate: float) -> bool:
+    def prefers_renewal(
+        self, steps_done: int, steps_needed: float, rate: float, *, guided: bool = False
+    ) -> bool:
         """Whether new factors would finish a call sooner than those that took these steps."""
         if steps_done < T.settling_steps:
             return rate > T.divergence
         if steps_done >= T.most_steps:
             return True
         worth = self.renewal_seconds / self.step_seconds
+        if guided and 2 * steps_done < worth:  # New factors would have to be projected too.
+            return False
         return steps_needed > worth + T.settling_steps or (steps_done > worth and steps_needed > 2)
 
     def gives_up(self, steps: int, renewals: int) -> bool:

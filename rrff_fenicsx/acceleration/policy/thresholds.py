@@ -12,8 +12,12 @@ class Thresholds:
     program_share: float = 0.09
     #: In plain solves: what an attempt may risk beyond that, and needs before it is made again.
     least_attempt: float = 0.4
+    #: In plain solves: the balance that an attempt from a poor start needs, since it may be lost.
+    gamble: float = 1.5
     #: An extrapolation that misses by less than this share of the step earns one more attempt.
     promising: float = 0.15
+    #: In plain solves: how far the balance may be overdrawn for that attempt.
+    overdraft: float = 0.6
     #: The promise holds from this call on, so the loss that it allows is there from the start.
     promised_from: int = 20
     #: The first call pays for orderings and allocations, so the second tells the usual cost.
@@ -36,7 +40,7 @@ class Thresholds:
     audit_share: float = 0.04
     regression_share: float = 0.04
     #: Training waits until the calls that it might have spared have cost this many times as much.
-    training_patience: float = 2
+    training_patience: float = 1
     #: Training that has never been timed is taken to cost at least this ...
     first_training_seconds: float = 0.05
     #: ... and this much more in an unedited program, which has yet to import SciPy for it.
@@ -133,6 +137,8 @@ class Thresholds:
     near_basis: float = 0.02
     #: A prediction that misses by less than this many tolerances is corrected, not projected.
     near_miss: float = 4
+    #: A reduced solution that misses by more than this many shows that the basis lacks a mode.
+    gross_miss: float = 10
     #: RRFF is not fitted again while it is this many times worse than the nearest solution.
     hopeless: float = 30
     #: Bounds on memory: counts, and a share of what is free for each of basis, samples and terms.

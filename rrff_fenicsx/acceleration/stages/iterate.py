@@ -29,7 +29,16 @@ class Iterate(Stage):
             return "the solver is a Krylov method"
         if host.linear and host.package is None and not cast(KspHost, host).has_present_factors:
             return "the Krylov method's matrix has changed"
+        if not (host.linear or call.on_path or self._is_near(best)):
+            risk = T.gamble * self.policy.plain_seconds
+            return None if self.policy.affords(risk) else "the start is too poor to risk the time"
         return None
+
+    def _is_near(self, start: Candidate | None) -> bool:
+        if start is None or (model := self.memory.model) is None:
+            return False
+        miss = min(map(model.predictor.usual_miss, model.predictor.misses))
+        return start.guide is not None or miss <= T.foretold
 
     def propose(self, call: Call, best: Candidate | None) -> Candidate | None:
         host, policy, schedule = self.host, self.policy, self.policy.renewal
@@ -88,7 +97,11 @@ class Iterate(Stage):
             if far and iteration.rate > T.stagnation and call.on_path:
                 return None, first
             needed = iteration.steps_to(self._aim(call, start, iteration))
-            if self.policy.prefers_renewal(iteration.steps, needed, iteration.rate):
+            guided = start.guide is not None and call.familiar
+            if self.policy.prefers_renewal(iteration.steps, needed, iteration.rate, guided=guided):
+                error = T.safety_factor * iteration.estimate
+                if guided and 0 < error <= (call.tolerance or 0):  # A mode is not worth a Jacobian.
+                    return Candidate(iteration.x, self.name, error), None
                 return None, first
             iteration.step()
             first = iteration.x if iteration.steps == 1 else first
@@ -102,7 +115,10 @@ class Iterate(Stage):
         """The estimate to reach. Where the reduced model fell short, the answer is to teach it."""
         if call.tolerance is None:
             return self.host.accuracy * T.beyond_last_step ** (1 + 2 * self.host.linear)
-        teaches = call.learns and (start.guide is None or iteration.steps > 1 or call.audits)
+        model = self.memory.model if call.learns else None
+        lacks_mode = model is not None and model.novelty > model.goal / T.sharper
+        teaches = call.audits or (lacks_mode and (start.guide is None or iteration.steps > 1))
+        teaches |= T.gross_miss * call.tolerance < start.estimate < np.inf
         return call.tolerance / (T.sharper if teaches else 1) / T.safety_factor
 
     def _finished(self, call: Call, start: Candidate, iteration: Anderson) -> Candidate | None:

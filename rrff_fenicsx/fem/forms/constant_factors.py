@@ -7,7 +7,6 @@ relation between values of ``theta`` holds between their matrices. So the ``A[q]
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import reduce
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -60,8 +59,7 @@ class ConstantFactors:
                 numbers = [_real_parts(each, values) for each in self._expressions]
         except (ArithmeticError, TypeError, ValueError):
             return np.zeros(0)
-        products = [reduce(np.kron, [numbers[i] for i in m], np.ones(1)) for m in self._monomials]
-        return np.concatenate(products)
+        return np.concatenate([_products([numbers[i] for i in m]) for m in self._monomials])
 
     def _kind(self, node: Any) -> tuple[bool, bool]:
         """Whether it holds a Constant, and whether it is the same everywhere."""
@@ -108,6 +106,11 @@ def _product(first: set[Monomial], second: set[Monomial]) -> set[Monomial]:
     if len(first) * len(second) > _MOST_FACTORS:
         raise _NoSum
     return {tuple(sorted(a + b)) for a in first for b in second}
+
+
+def _products(factors: list[np.ndarray]) -> np.ndarray:
+    """Of one entry of each factor, in every combination."""
+    return np.outer(factors[0], _products(factors[1:])).ravel() if factors else np.ones(1)
 
 
 def _real_parts(expression: Any, values: dict[Any, Any]) -> np.ndarray:

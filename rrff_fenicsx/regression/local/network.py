@@ -79,7 +79,11 @@ def train(features: np.ndarray, targets: np.ndarray, width: int, seed: int) -> N
     Y = _coarse(targets / np.where(scales > 0, scales, 1)).astype(np.float32)
 
     rng = np.random.default_rng(seed)
-    shapes = [(width, X.shape[1] + 1), (width, width + 1), (Y.shape[1], width + 1)]
+    shapes: list[tuple[int, int]] = [
+        (width, X.shape[1] + 1),
+        (width, width + 1),
+        (Y.shape[1], width + 1),
+    ]
     layers = [
         (gain * rng.standard_normal(shape) / np.sqrt(shape[1])).astype(np.float32)
         for shape, gain in zip(shapes, (0.5, 0.5, 0), strict=True)
