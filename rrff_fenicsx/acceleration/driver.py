@@ -189,6 +189,8 @@ class Driver:
             )
         if call.tolerance is None and host.package is not None:
             return False  # No start spares a direct solver its factorisation.
+        if not self.policy.affords(T.least_attempt * self.policy.plain_seconds):
+            return False  # What is left is kept for the exact methods, which risk less.
         inputs = host.equations.inputs
         varied = {s.kind for s, varies in zip(inputs.sources, inputs.varied, strict=True) if varies}
         return not (call.on_path and memory.history.is_known and varied - {"constant"})

@@ -20,7 +20,7 @@ class BranchGuard:
     """Doubts an answer that Newton's method might not have reached from the state. Collective."""
 
     def __init__(self) -> None:
-        self._checks = 0
+        self._checks, self._has_doubted, self._is_excusable = 0, False, False
 
     def doubts(self, host: Host, call: Call, start: Candidate | None, x: np.ndarray) -> bool:
         fields, memory = host.fields, host.memory
@@ -32,32 +32,41 @@ class BranchGuard:
             sizes = fields.norms(step)
             if fields.relative(x - start.x, np.maximum(sizes, _LEAST_STEP * length)) <= T.foretold:
                 return False
+        findings, self._is_excusable = memory.findings, not call.continues
         if on_path and memory.steps and length > T.jump * max(memory.steps):
             return True
-        findings = memory.findings
-        enough = T.false_alarms_continuing if call.continues else T.false_alarms_restarting
-        if findings.false_alarms >= enough and not findings.several_solutions:
+        excused = findings.false_alarms >= T.false_alarms and not findings.several_solutions
+        if excused and not call.continues:
             return False
         self._checks += 1
         routine = call.tolerance is not None and self._checks > T.branch_probation
-        routine = routine and not (on_path or findings.several_solutions)
-        if routine and self._checks % T.branch_check_every:
+        if routine and not (on_path or self._has_doubted) and self._checks % T.branch_check_every:
             return False
-        first_step = -host.substitute(host.first_residual(call.state))
-        first_step[fields.fixed] = step[fields.fixed]
-        if findings.several_solutions:
-            return not fields.norm(first_step - step) <= (1 - T.least_progress) * length
-        progress = fields.sum(np.array([np.vdot(step, first_step).real]))[0]
-        return not progress >= T.least_progress * length**2
+        if self._progress(host, host.first_residual(call.state), step) < T.least_progress:
+            return True
+        if start is None or excused or not call.continues:
+            return False
+        # Between two solutions the residual points back. So it can where a solid turns.
+        self._is_excusable, middle = True, host.as_start(call.state + step / 2, call.state)
+        residual = host.residual(middle)
+        work = fields.sum(np.array([np.vdot(step, residual).real]))[0]
+        return bool(work > 0) and self._progress(host, residual, step) < 0
 
     @staticmethod
-    def settle(host: Host, call: Call, doubted: np.ndarray, true: np.ndarray) -> None:
+    def _progress(host: Host, residual: np.ndarray, step: np.ndarray) -> float:
+        """The share of the step that Newton's correction of this residual covers."""
+        fields, correction = host.fields, -host.substitute(residual)
+        correction[fields.fixed] = step[fields.fixed]
+        along = fields.sum(np.array([np.vdot(step, correction).real]))[0]
+        return float(np.nan_to_num(along / fields.norm(step) ** 2, nan=-1.0))
+
+    def settle(self, host: Host, call: Call, doubted: np.ndarray, true: np.ndarray) -> None:
         """Compare a doubted answer with the solver's."""
-        findings, norm = host.memory.findings, host.fields.norm
+        findings, norm, self._has_doubted = host.memory.findings, host.fields.norm, True
         if norm(doubted - true) > T.foretold * norm(true - call.state):
             findings.several_solutions = True
         else:
-            findings.false_alarms += 1
+            findings.false_alarms += self._is_excusable
 
 
 class SwitchProbe:

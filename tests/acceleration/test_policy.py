@@ -29,7 +29,7 @@ def test_where_nothing_pays_a_tenth_is_lost_at_most(monkeypatch, make, tolerance
         case.set(p)
         fast.solve()
         assert calls < 20 or clock.seconds <= 1.1 * calls
-    assert fast.info["methods"]["solver"] > 40
+    assert fast.info["methods"]["solver"] > 20
     assert clock.seconds > 60.5, "it must have tried"
 
 

@@ -89,20 +89,22 @@ def keeps_its_sign(mean):
 
 
 def driven_switch(solver_for, drives):
-    """Newton's method may wander past a fold, but it does not fail."""
+    """The drive leaps over each fold, near which Newton's method would wander chaotically."""
     m = medium(8, 8)
     m.cubic.value, m.u.x.array[:] = [1, 0, -1], -1
     problem = nonlinear(m.F, m.u, options=FULL_STEPS | {"snes_max_it": 200})
     solve, read, plot = solver_for(problem), reader(m.V), Plot()
     for m.drive.value in drives:
         solve()
+        assert problem.solver.getConvergedReason() > 0
         plot.add(mean=read(m.u).mean())
     return plot.curves()
 
 
 @twin(keeps_its_sign, parallel=True, mean=whole_run)
 def hysteresis_without_failures(solver_for):
-    return driven_switch(solver_for, 0.9 * np.sin(np.arange(150) * np.pi / 25))
+    half = np.concatenate([np.linspace(0, 0.25, 10), np.linspace(3, 0, 20)])
+    return driven_switch(solver_for, np.concatenate([half, -half, half, -half]))
 
 
 @twin(keeps_its_sign, mean=whole_run)

@@ -74,7 +74,7 @@ class Policy:
         self.checking = 0.0
         self._iterations: deque[float] = deque(maxlen=_RECENT)
         self._plain: deque[float] = deque(maxlen=_RECENT)
-        self._first = self._credit = self._plain_total = 0.0
+        self._first = self._credit = self._last_loss = self._plain_total = 0.0
         self._since_plain, self._rests, self._overhead = 0, False, 0.0
 
     @property
@@ -125,7 +125,7 @@ class Policy:
         if self.is_too_quick:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
         # Once it has stood down, it waits until an attempt can be paid for.
-        self._rests = self.balance < self._rests * self._at_risk
+        self._rests = self.balance < self._rests * max(self._at_risk, self._last_loss)
         overdraft = self.balance > -T.overdraft * self.plain_seconds
         if has_good_start and overdraft and not self._had_chance:
             self._rests, self._had_chance = False, self._rests
@@ -230,6 +230,8 @@ class Policy:
         self.checking += spent.get("check", 0.0)
         self.seconds, self.saved = self.seconds + seconds, self.saved + plain - seconds
         self._plain_total += plain
+        if tried:
+            self._last_loss = min(seconds - plain, self.plain_seconds)
         self._had_chance &= 2 * seconds > plain and self.balance < self._at_risk
         if "learning" in spent and not tried:
             self._overhead = seconds - plain

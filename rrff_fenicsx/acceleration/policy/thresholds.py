@@ -7,7 +7,7 @@ from dataclasses import dataclass
 class Thresholds:
     # Time
     #: Of the plain program's time. The promise is a tenth; one failed attempt can add the rest.
-    loss_share: float = 0.05
+    loss_share: float = 0.045
     #: Where a whole program is accelerated, a factorisation may risk this share of all its time.
     program_share: float = 0.09
     #: In plain solves: what an attempt may risk beyond that, and needs before it is made again.
@@ -108,14 +108,14 @@ class Thresholds:
     path_step: float = 0.3
     #: An extrapolation has foretold an answer if it missed by less than this share of the step.
     foretold: float = 0.35
+    #: One that missed by more than this is no better than the state, and less safe.
+    hopeless_miss: float = 1.0
     #: A step this many times the longest recent one is a jump, and is left to the solver.
     jump: float = 2.5
     #: Newton's first step from the state must cover this share of the way to an answer.
     least_progress: float = 0.3
-    #: False alarms after which a problem counts as having one solution: if it goes on from its
-    #: last answer, and if it does not.
-    false_alarms_continuing: int = 4
-    false_alarms_restarting: int = 1
+    #: False alarms after which a test that also fires for solids that turn is dropped.
+    false_alarms: int = 1
     #: The branch of every learned answer is checked at first, and then that of every so many.
     branch_probation: int = 30
     branch_check_every: int = 8

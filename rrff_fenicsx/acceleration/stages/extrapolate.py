@@ -21,6 +21,8 @@ class Extrapolate(Stage):
     def why_not(self, call: Call, best: Candidate | None) -> str | None:
         if len(self.memory.history) < 2:
             return "it needs two answers on one path"
+        if np.inf > self.memory.history.miss > T.hopeless_miss:
+            return "it came no nearer than the state last time"
         return None if call.on_path else "the answers do not lie on a path"
 
     def propose(self, call: Call, best: Candidate | None) -> Candidate | None:

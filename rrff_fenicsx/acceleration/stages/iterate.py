@@ -118,6 +118,7 @@ class Iterate(Stage):
         model = self.memory.model if call.learns else None
         lacks_mode = model is not None and model.novelty > model.goal / T.sharper
         teaches = call.audits or (lacks_mode and (start.guide is None or iteration.steps > 1))
+        teaches |= bool(model and start.kind and not model.calibration.knows(start.kind))
         teaches |= T.gross_miss * call.tolerance < start.estimate < np.inf
         return call.tolerance / (T.sharper if teaches else 1) / T.safety_factor
 
@@ -135,12 +136,13 @@ class Iterate(Stage):
             )
         estimate = iteration.estimate
         guided = start.guide is not None and call.familiar
-        if estimate <= self._aim(call, start, iteration):
+        if estimate <= (aim := self._aim(call, start, iteration)):
             # A callback of the program's own has to see the answer, which costs a residual.
             corrects = self.host.linear or self.host.equations is not None
             damped = self._is_damped(start, iteration.steps + corrects)
-            if damped and (guided or self._has_fallen(call, iteration)):
-                error = max(T.safety_factor * estimate, 1e-300)
+            fall = 0.0 if guided or not damped else self._fall(call, iteration)
+            if damped and fall <= T.safety_factor * aim:
+                error = max(T.safety_factor * estimate, fall, 1e-300)
                 if corrects and not guided:
                     return Candidate(iteration.x + iteration.correction, self.name, error)
                 return Candidate(iteration.x, self.name, error, residual=iteration.residual)
@@ -173,13 +175,12 @@ class Iterate(Stage):
             return False
         return estimate <= host.accuracy or host.is_at_rounding(x, residual)
 
-    def _has_fallen(self, call: Call, iteration: Anderson) -> bool:
-        """Whether the true residual has fallen by the tolerance. Old factors cannot hide that."""
-        assert call.tolerance is not None
+    def _fall(self, call: Call, iteration: Anderson) -> float:
+        """The true residual over the first one. Old factors cannot hide that."""
         host, x, norm = self.host, iteration.x, self.fields.norm
         if host.linear:
             first = host.first_norm(call.reference, x)
         else:  # The state may be reset in each call, and so be farther off than the reference.
             first = host.first_norm(call.state, x)
             first *= min(1.0, norm(x - call.reference) / (norm(x - call.state) or 1))
-        return iteration.residual_norm <= call.tolerance * first
+        return iteration.residual_norm / first if first else np.inf

@@ -15,6 +15,7 @@ from rrff_fenicsx.acceleration.call import Call, Candidate, Outcome
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
 from rrff_fenicsx.acceleration.memory.jacobians import Inverted
 from rrff_fenicsx.acceleration.stages.reduced import NOT_LEARNING, ReducedStage
+from rrff_fenicsx.acceleration.stages.renewing import renew
 from rrff_fenicsx.fem.reduced.linear_projection import LinearProjection
 
 _TRANSPOSABLE = ("lu", "ilu", "bjacobi", "jacobi")  # PETSc cannot transpose every preconditioner.
@@ -70,6 +71,9 @@ class CombineMatrices(_Projecting):
     def learn(self, outcome: Outcome) -> None:
         call, host = outcome.call, self.host
         if call.learns and outcome.answer.kind is None and self.model.spans_solutions:
+            wanted = call.tolerance is not None and self.projection.awaits_sketch
+            if wanted and not host.has_present_factors:  # The sketch is of one matrix's inverse.
+                renew(host, self.policy, outcome.answer.x)
             self.observe(sketches=call.tolerance is not None and host.has_present_factors)
 
     def observe(self, *, sketches: bool) -> None:
