@@ -12,6 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx.dataset_side import OnOwnMeshes, SampleSet, collect, without_shape
+from rrff_fenicsx.errors import counted
 from rrff_fenicsx.fem.model.sides import SideSpec, check_sides, require_history
 from rrff_fenicsx.fem.shapes.side import ShapedLayout
 from rrff_fenicsx.fem.spaces.parts import Spaces, side_comm
@@ -170,7 +171,7 @@ class Dataset:
         return zip(self.inputs, self.outputs, strict=True)
 
     def __repr__(self) -> str:
-        return f"<Dataset of {len(self)} samples>"
+        return f"<Dataset of {counted(len(self), 'sample')}>"
 
     def save(self, path: PathLike) -> None:
         """Write an HDF5 file, atomically, that does not depend on the number of ranks."""

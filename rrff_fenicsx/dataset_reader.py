@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
 from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
@@ -30,7 +30,6 @@ from rrff_fenicsx.io.samples.reader import (
     HistorySamples,
     NumberSamples,
     Spaces,
-    counted,
 )
 from rrff_fenicsx.io.samples.source_parts import Part
 from rrff_fenicsx.io.sources.sources import GridOrder, ReadOptions, Role, Source
@@ -207,7 +206,7 @@ class SampleFiles:
                 samples, files = self.sides[role].parts[part.name], part.files
                 name = "" if self.sides[role].structure.kind == "single" else f" {part.name}"
                 runs = f"{counted(len(files.steps), 'run')} of " if files.steps else ""
-                origin = f", from {runs}{len(files.paths())} files {files.order}" * bool(
+                origin = f", from {runs}{counted(len(files.paths()), 'file')} {files.order}" * bool(
                     files.order
                 )
                 lines.append(f"{role.capitalize()}{name}: {samples.describe()}{origin}")

@@ -1,4 +1,4 @@
-"""The errors and warnings that users can catch or filter."""
+"""The errors and warnings that users can catch or filter, and the wording of messages."""
 
 import sys
 import warnings
@@ -32,3 +32,8 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
     while frame and frame.f_globals.get("__name__", "").startswith(f"{__package__}."):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as ``1 point`` or ``49 points``."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -19,14 +19,14 @@ from typer import Argument, Option
 
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_reader import SampleFiles
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.spaces.parts import Structure, as_parts, parts_of
 from rrff_fenicsx.fem.time.layouts import History
 from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.samples.plan import Expected, FileOptions, SideFiles
-from rrff_fenicsx.io.samples.reader import counted, describe_space
+from rrff_fenicsx.io.samples.reader import describe_space
 from rrff_fenicsx.io.sources.sources import (
     GridOrder,
     ReadOptions,

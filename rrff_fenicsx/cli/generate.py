@@ -10,7 +10,7 @@ from typer import Argument, Option
 
 from rrff_fenicsx import solvers
 from rrff_fenicsx.cli import options as opt
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.generation import generate as generation
 
 _PROBLEMS = {name.lower(): getattr(solvers, name) for name in solvers.__all__}
@@ -47,7 +47,7 @@ def generate(
     dataset = generation.generate(
         built, samples, seed, path=output, ranks_per_sample=ranks_per_sample, tolerance=tolerance
     )
-    print(f"Wrote {len(dataset)} samples to {output}.")
+    print(f"Wrote {counted(len(dataset), 'sample')} to {output}.")
 
 
 def _find(name: str) -> Callable[..., Any]:

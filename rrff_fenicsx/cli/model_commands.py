@@ -15,6 +15,7 @@ from rrff_fenicsx.cli import options as opt
 from rrff_fenicsx.cli.data_options import Data, announce, read_groups, reads_data
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_reader import SampleFiles
+from rrff_fenicsx.errors import counted
 from rrff_fenicsx.fem.spaces.parts import Structure
 from rrff_fenicsx.io.files.atomic import require_writable
 from rrff_fenicsx.io.storage.summary import summarise
@@ -78,7 +79,7 @@ def fit(
     seconds = time.perf_counter() - began
     surrogate.save(output)
     print(
-        f"Fitted {len(opened)} samples in {seconds:.1f} s, with a held-out L2 error of "
+        f"Fitted {counted(len(opened), 'sample')} in {seconds:.1f} s, with a held-out L2 error of "
         f"{_held_out(surrogate)}. Wrote {output}."
     )
 
@@ -98,8 +99,8 @@ def calibrate(
     dataset = data.pairs(surrogate, output=output)
     surrogate.calibrate(dataset).save(output)
     print(
-        f"Calibrated on {len(dataset)} samples, with an L2 error of {_held_out(surrogate)}. "
-        f"Wrote {output}."
+        f"Calibrated on {counted(len(dataset), 'sample')}, with an L2 error of "
+        f"{_held_out(surrogate)}. Wrote {output}."
     )
 
 
@@ -143,7 +144,7 @@ def evaluate(
     for part, figures in found.items():
         listed = ", ".join(f"{name} {100 * value:.3g}%" for name, value in figures.items())
         which = part and f" of {part}"
-        print(f"Relative {norm} error{which} on {len(opened)} samples: {listed}")
+        print(f"Relative {norm} error{which} on {counted(len(opened), 'sample')}: {listed}")
 
 
 def _statistics(errors: np.ndarray) -> dict[str, float]:

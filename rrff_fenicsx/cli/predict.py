@@ -14,7 +14,7 @@ from rrff_fenicsx.cli.data_options import Data, announce, reads_data, require_ap
 from rrff_fenicsx.cli.model_commands import Model
 from rrff_fenicsx.cli.shapes import target_spaces
 from rrff_fenicsx.dataset_reader import SampleFiles
-from rrff_fenicsx.errors import ExtrapolationWarning, InputError
+from rrff_fenicsx.errors import ExtrapolationWarning, InputError, counted
 from rrff_fenicsx.fem.spaces.parts import Structure
 from rrff_fenicsx.io.fields.steps import Label
 from rrff_fenicsx.io.results.array_writer import is_history
@@ -59,7 +59,7 @@ def predict(
         samples = map(names.by_part, surrogate.predictions(inputs, space=spaces))
     written = write_results(output, samples, headings=names.headings, labels=names.labels)
     files = written if len(written) <= 3 else [written[0], "...", written[-1]]
-    print(f"Wrote {count} predictions to {', '.join(map(str, files))}.")
+    print(f"Wrote {counted(count, 'prediction')} to {', '.join(map(str, files))}.")
 
 
 def _uncertainties(

@@ -10,7 +10,7 @@ from dolfinx.mesh import Mesh
 
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_reader import SampleFiles
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.compat import native
 from rrff_fenicsx.fem.shapes.side import meshes_of
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
@@ -43,7 +43,10 @@ def target_spaces(
         )
         meshes = Shapes(shapes, options.mesh, reading, MPI.COMM_WORLD)
         if model.input_space != 0 and len(opened) != len(meshes):
-            raise InputError(f"There are {len(opened)} inputs but {len(meshes)} shapes.")
+            raise InputError(
+                f"The files have {counted(len(opened), 'input')} but "
+                f"{counted(len(meshes), 'shape')}."
+            )
         return (_on(mesh, model.output_space) for mesh in meshes), len(meshes)
     if isinstance(opened, Dataset):
         own = (meshes_of(structure.split(sample, "An output"))[0] for sample in opened.outputs)

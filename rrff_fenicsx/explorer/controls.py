@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.explorer.training_inputs import Column, Modes, TrainingPart
 from rrff_fenicsx.fem.shapes.side import meshes_of
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
@@ -65,7 +65,7 @@ class Controls:
     def checked(self, values: Sequence[Any]) -> tuple[Any, ...]:
         """Numbers may leave their range, since the model says itself what is unusual."""
         if len(values) != len(self.items):
-            raise InputError(f"Expected {len(self.items)} values, not {len(values)}.")
+            raise InputError(f"Expected {counted(len(self.items), 'value')}, not {len(values)}.")
         for control, value in zip(self.items, values, strict=True):
             if control.labels:
                 if value not in control.labels:

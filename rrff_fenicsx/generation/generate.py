@@ -11,7 +11,7 @@ from typing import Any
 from mpi4py import MPI
 
 from rrff_fenicsx.dataset import Dataset
-from rrff_fenicsx.errors import ConvergenceError, InputError
+from rrff_fenicsx.errors import ConvergenceError, InputError, counted
 from rrff_fenicsx.fem.compat import patient_compilation
 from rrff_fenicsx.fem.model.sides import check_sides
 from rrff_fenicsx.fem.spaces.parts import side_comm
@@ -126,7 +126,7 @@ def _worker(
     require_number("ranks_per_sample", ranks_per_sample, whole=True)
     if ranks_per_sample > comm.size:
         raise InputError(
-            f"ranks_per_sample is {ranks_per_sample}, but there are {comm.size} ranks."
+            f"ranks_per_sample is {ranks_per_sample}, but the run has {counted(comm.size, 'rank')}."
         )
     n_groups = comm.size // ranks_per_sample
     if n_groups == 1:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.parallel.collective import require_same, shared_errors
 
 if TYPE_CHECKING:
@@ -33,7 +33,9 @@ def in_step(comm: MPI.Comm, **iterables: Any) -> Iterator[tuple]:
         if len(ended) == len(items):
             return
         if ended:
-            raise InputError(f"The {ended[0]} end after {count} samples, before the others do.")
+            raise InputError(
+                f"The {ended[0]} end after {counted(count, 'sample')}, before the others do."
+            )
         count += 1
         yield items
 

@@ -13,7 +13,7 @@ import numpy as np
 from dolfinx import fem
 
 from rrff_fenicsx import __version__
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.model.fitted import FittedModel
 from rrff_fenicsx.fem.model.targets import Recovery
 from rrff_fenicsx.fem.spaces.parts import Structure, parts_of
@@ -189,7 +189,7 @@ def _headings(predictor: Predictor, role: str) -> dict[str, list[str]]:
 
 def _describe(part: fem.FunctionSpace | int) -> str:
     if not isinstance(part, fem.FunctionSpace):
-        return f"{part} number{'s' * (part != 1)}"
+        return counted(part, "number")
     element, dofmap = part.ufl_element(), part.dofmap
     kind = "mixed" if element.is_mixed else f"{element.family_name}{element.degree}"
     size = dofmap.index_map.size_global * dofmap.index_map_bs

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from dolfinx import fem
 
+from rrff_fenicsx.errors import counted
 from rrff_fenicsx.fem.spaces.field import field_paths
 from rrff_fenicsx.report.measuring import Measured, Tester
 from rrff_fenicsx.report.surface import Surface
@@ -77,7 +78,8 @@ class FieldViews:
             true.x.array[:] -= predicted.x.array
             total += [_sizes(self._surface.values(true, path)) ** 2 for path in self._paths]
         squares = list(total / len(some))
-        title = f"The error over {len(some)} test samples{', each at its worst time' * bool(when)}"
+        title = f"The error over {counted(len(some), 'test sample')}"
+        title += ", each at its worst time" * bool(when)
         return View(title, self._maps(points, squares))
 
     def _maps(self, points: np.ndarray, squares: list[np.ndarray]) -> list[Picture]:
@@ -131,7 +133,7 @@ class NumberViews:
             _parity(self._names[i], true[:, i], predicted[:, i])
             for i in sorted(worst[:_MOST_PARITY_PLOTS])
         ]
-        return [*views, View(f"The predictions for {len(pairs)} test samples", pictures)]
+        return [*views, View(f"The predictions for {counted(len(pairs), 'test sample')}", pictures)]
 
     def expected(self, std: np.ndarray) -> list[View]:
         sizes = np.sqrt(np.mean(np.atleast_2d(std) ** 2, axis=0))

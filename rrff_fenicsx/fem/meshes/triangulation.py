@@ -6,7 +6,7 @@ import math
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 
 # Relative to the extent: what is left of a straight line in float32 or six printed digits.
 _FLAT = 2e-6
@@ -23,8 +23,9 @@ def triangulate(points: np.ndarray) -> np.ndarray:
     _, first, labels = np.unique(points, axis=0, return_index=True, return_inverse=True)
     if len(repeats := np.flatnonzero(first[labels.ravel()] != np.arange(len(points)))):
         raise InputError(
-            f"{len(repeats)} points are duplicates: point {repeats[0]} (counting from 0) repeats "
-            f"point {first[labels.ravel()[repeats[0]]]}. Keep one value at each place."
+            f"The points have {counted(len(repeats), 'duplicate')}: point {repeats[0]} (counting "
+            f"from 0) repeats point {first[labels.ravel()[repeats[0]]]}. Keep one value at each "
+            "place."
         )
     cells = _grid_cells(points)
     if cells is None:

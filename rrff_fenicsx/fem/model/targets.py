@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.spaces.layout import SpaceLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout
 from rrff_fenicsx.fem.transfer.sampler import Transfers, same_space
@@ -45,7 +45,9 @@ def check_targets(
             if wanted is not None and not same_space(f.function_space, wanted):
                 raise InputError("out is not in the given space. Pass one of the two.")
     if not hasattr(inputs, "__len__") or len(inputs) != len(out):
-        raise InputError(f"out has {len(out)} Functions, so the inputs must be a list of as many.")
+        raise InputError(
+            f"out has {counted(len(out), 'Function')}, so the inputs must be a list of as many."
+        )
 
 
 class Recovery:

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial import KDTree
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, label_entities
 from rrff_fenicsx.fem.shapes.cells import CellMaps
 
@@ -170,4 +170,4 @@ def paired_loops(reference: list[Loop], sample: list[Loop]) -> list[Loop]:
 def _topology(loops: list[Loop]) -> str:
     holes = sum(loop.area < 0 for loop in loops)
     pieces = len(loops) - holes
-    return f"{pieces} piece{'s' * (pieces != 1)} with {holes} hole{'s' * (holes != 1)}"
+    return f"{counted(pieces, 'piece')} with {counted(holes, 'hole')}"

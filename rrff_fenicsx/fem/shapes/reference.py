@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.compat import cell_nodes, coordinate_maps, moved_copy, native, space_on
 from rrff_fenicsx.fem.meshes.mesh_arrays import MeshArrays, gather_mesh, label_entities
 from rrff_fenicsx.fem.meshes.placement import Placement
@@ -89,7 +89,8 @@ class Reference:
             if count := self._comm.allreduce(int((~(sizes / self._sizes > 0)).any(axis=1).sum())):
                 remedy = f"Use a more typical shape as the reference. {_PASS_A_MAP}"
                 raise InputError(
-                    f"that inverts {count} cells." + (f" {remedy}" if shape.morphed else "")
+                    f"that inverts {counted(count, 'cell')}."
+                    + (f" {remedy}" if shape.morphed else "")
                 )
         except InputError as error:
             raise InputError(f"Cannot map the reference mesh onto {name}: {error}") from None

@@ -12,7 +12,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 
 Part: TypeAlias = fem.FunctionSpace | int
 Spaces: TypeAlias = Part | Mapping[str, Part] | Sequence[Part]
@@ -48,7 +48,9 @@ class Structure:
             listed = isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
             if not listed or len(value) != len(self.names):
                 found = f"{len(value)}" if listed else f"a {type(value).__name__}"
-                raise InputError(f"{what} must be a list of {len(self.names)} parts, not {found}.")
+                raise InputError(
+                    f"{what} must be a list of {counted(len(self.names), 'part')}, not {found}."
+                )
             return list(value)
         if not isinstance(value, Mapping):
             raise InputError(

@@ -10,7 +10,7 @@ import numpy as np
 import ufl
 from dolfinx.fem import Function, FunctionSpace
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.compat import cell_nodes, interpolation_points, native
 from rrff_fenicsx.fem.meshes.boundary_gap import boundary_gap
 from rrff_fenicsx.fem.meshes.placement import Placement
@@ -138,9 +138,9 @@ class Transfer:
             if count := count_distinct(self._comm, points[distances > gaps]):
                 farthest = self._comm.allreduce(distances.max(initial=0), MPI.MAX)
                 raise InputError(
-                    f"{count} points lie outside the mesh that has the values, by up to "
-                    f"{farthest:.3g}. Check that both meshes cover the same domain in the same "
-                    "units."
+                    f"{counted(count, 'point')} lie{'s' * (count == 1)} outside the mesh that has "
+                    f"the values, by up to {farthest:.3g}. Check that both meshes cover the same "
+                    "domain in the same units."
                 )
         return probe, rows
 

@@ -17,7 +17,7 @@ import numpy as np
 from dolfinx.fem import Function
 from dolfinx.mesh import Mesh
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.compat import coordinate_maps, native
 from rrff_fenicsx.io.fields.xdmf_fields import TENSOR6
 from rrff_fenicsx.io.files.hdf5 import hdf5_file, open_hdf5
@@ -141,13 +141,13 @@ def _steps(
     remaining, previous, count = iter(times), -math.inf, 0
     for count, item in enumerate(items, start=1):
         if (time := next(remaining, None)) is None:
-            raise InputError(f"There are only {count - 1} times, and more steps than that.")
+            raise InputError(f"There are more steps than the {counted(count - 1, 'time')} given.")
         if not previous < float(time) < math.inf:
             raise InputError(f"The times must increase, but {time} follows {previous}.")
         previous = float(time)
         yield previous, list(item) if isinstance(item, list | tuple) else [item]
     if isinstance(times, Sized) and len(times) != count:
-        raise InputError(f"There are {len(times)} times for {count} steps.")
+        raise InputError(f"times has {counted(len(times), 'value')} for {counted(count, 'step')}.")
 
 
 def _is_replaceable(heavy: Path) -> bool:

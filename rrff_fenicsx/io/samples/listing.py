@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.io.arrays.array_files import Index
 from rrff_fenicsx.io.fields.settling import settled
 from rrff_fenicsx.io.fields.sites import Sites, at_points, site_choices
@@ -144,7 +144,9 @@ class Listing:
             raise InputError(f"{source} has times, which cannot be combined with --varying-mesh.")
         values = fields.runs[0]()
         if len(values) != len(meshes):
-            raise InputError(f"{source} has {len(values)} samples, and points for {len(meshes)}.")
+            raise InputError(
+                f"{source} has {counted(len(values), 'sample')}, and points for {len(meshes)}."
+            )
         place = next(name for name, count in counts.items() if count == values.shape[1])
 
         def frame(i: int) -> Frame:

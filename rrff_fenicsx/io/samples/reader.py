@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.fem import Function, FunctionSpace
 from dolfinx.mesh import Mesh
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
 from rrff_fenicsx.fem.transfer.nodal_values import lagrange_space
 from rrff_fenicsx.fem.transfer.point_space import PointSpace, node_numbers, space_from_points
@@ -249,8 +249,3 @@ def _same_points(one: PointSpace, other: PointSpace) -> bool:
     return one.points.shape == other.points.shape and np.allclose(
         np.sort(one.points, axis=0), np.sort(other.points, axis=0), 0, 1e-6 * np.ptp(one.points)
     )
-
-
-def counted(count: int, noun: str) -> str:
-    """Such as ``1 point`` or ``49 points``."""
-    return f"{count} {noun}{'s' * (count != 1)}"

@@ -14,7 +14,7 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.compat import native
 from rrff_fenicsx.fem.meshes.mesh_arrays import build_mesh
 from rrff_fenicsx.fem.meshes.placement import Placement
@@ -260,7 +260,7 @@ def _describe_part(group: h5py.Group) -> str:
 
 def _name(record: dict[str, Any]) -> str:
     if "parameters" in record:
-        return f"{record['parameters']} parameters"
+        return counted(record["parameters"], "parameter")
     return element_name(record["element"])
 
 

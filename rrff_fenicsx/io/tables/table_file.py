@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.io.files.text import decode
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.spelled_numbers import (
@@ -89,7 +89,7 @@ def read_table(path: Path, options: TextOptions) -> Table:
         if not wordy.issuperset(range(len(row.cells), width)):
             longest = max(rows, key=lambda row: _filled_width(row.cells))
             raise InputError(
-                f"In {path}, line {row.line} has {len(row.cells)} columns, and line "
+                f"In {path}, line {row.line} has {counted(len(row.cells), 'column')}, and line "
                 f"{longest.line} has {width}. The file may be truncated."
             )
         row.cells[:] = row.cells[:width] + [""] * (width - len(row.cells))

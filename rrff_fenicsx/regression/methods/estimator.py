@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rrff_fenicsx.errors import InputError, NotFittedError
+from rrff_fenicsx.errors import InputError, NotFittedError, counted
 from rrff_fenicsx.parallel.threads import blas_threads
 from rrff_fenicsx.regression.arrays.checks import as_numbers, as_real, as_samples
 
@@ -34,7 +34,7 @@ class Estimator(ABC):
         X, Y = as_samples(X, "X"), as_numbers(Y, "Y")
         rows = as_samples(Y[:, None] if Y.ndim == 1 else Y, "Y")
         if len(X) != len(rows):
-            raise InputError(f"X has {len(X)} samples, but Y has {len(rows)}.")
+            raise InputError(f"X has {counted(len(X), 'sample')}, but Y has {len(rows)}.")
         with blas_threads():
             fit(as_real(X), as_real(rows))
         self._complex_input, self._complex_output = np.iscomplexobj(X), np.iscomplexobj(Y)
@@ -49,7 +49,8 @@ class Estimator(ABC):
         X = as_samples(X, "X")
         if X.shape[1] != self.n_features_in_:
             raise InputError(
-                f"X has {X.shape[1]} columns, but the model was fitted on {self.n_features_in_}."
+                f"X has {counted(X.shape[1], 'column')}, but the model was fitted on "
+                f"{self.n_features_in_}."
             )
         if np.iscomplexobj(X) and not self._complex_input:
             raise InputError("X is complex, but the model was fitted on real inputs.")

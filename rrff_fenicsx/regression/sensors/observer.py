@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.regression.arrays.checks import as_numbers, blocks
 from rrff_fenicsx.regression.sensors.readout import Readout
 
@@ -58,7 +58,9 @@ class InputVector:
     def __call__(self, x: Any) -> np.ndarray:
         entries = self._flat(x)
         if entries.shape != (self.size,):
-            raise InputError(f"The input must be {self.size} values; its shape is {entries.shape}.")
+            raise InputError(
+                f"The input must be {counted(self.size, 'value')}; its shape is {entries.shape}."
+            )
         hot = [
             column
             for column, label in self.labels.items()

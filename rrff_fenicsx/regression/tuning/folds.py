@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.regression.methods.kernels import squared_distances
 
 _FEWEST_STEPS = 4
@@ -26,7 +26,9 @@ def group_numbers(labels: Any, n_samples: int) -> np.ndarray | None:
     except TypeError:
         raise InputError("groups must be a list with one number or name a sample.") from None
     if len(groups) != n_samples:
-        raise InputError(f"groups has {len(groups)} labels, but there are {n_samples} samples.")
+        raise InputError(
+            f"groups has {counted(len(groups), 'label')}, but there are {n_samples} samples."
+        )
     if any(label != label for label in numbers):
         raise InputError("groups has NaN among its labels.")
     if len(numbers) < 2:
