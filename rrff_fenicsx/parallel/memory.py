@@ -10,6 +10,8 @@ import psutil
 from rrff_fenicsx.parallel import cgroups
 from rrff_fenicsx.parallel.launch import ranks_on_this_node
 
+# Bytes. Asking the system for its free memory takes longer than reading this much.
+_TRIFLE = 1 << 20
 _alone = ContextVar("alone", default=False)
 
 
@@ -35,6 +37,8 @@ def available_bytes() -> float:
 
 def require_memory(n_bytes: float, work: str, remedy: str) -> None:
     """Raise ``MemoryError`` with the estimate and the remedy if ``n_bytes`` are not available."""
+    if n_bytes < _TRIFLE and not os.environ.get("RRFF_MEMORY_GB"):
+        return
     available = available_bytes()
     if n_bytes > available:
         each = f" to each of this node's {_sharers()} ranks" if _sharers() > 1 else ""

@@ -12,7 +12,7 @@ import pytest
 from rrff_fenicsx.parallel import cgroups
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.parallel.launch import launcher_mismatch, ranks_on_this_node, slurm_doubt
-from rrff_fenicsx.parallel.memory import available_bytes
+from rrff_fenicsx.parallel.memory import available_bytes, require_memory
 from rrff_fenicsx.parallel.threads import cores_per_rank
 
 JOBS = {
@@ -55,6 +55,14 @@ def test_ranks_share_the_memory_unless_one_works_alone(comm, monkeypatch):
     monkeypatch.setattr(psutil, "virtual_memory", partial(SimpleNamespace, available=6e6))
     assert available_bytes() == 6e6 / comm.size
     assert on_root(comm, available_bytes) == 6e6
+
+
+def test_the_system_is_not_asked_about_trifles(monkeypatch):
+    monkeypatch.delenv("RRFF_MEMORY_GB", raising=False)
+    monkeypatch.setattr(psutil, "virtual_memory", partial(SimpleNamespace, available=0))
+    require_memory(1e5, "A row", "")
+    with pytest.raises(MemoryError, match="A table needs"):
+        require_memory(1e7, "A table", "")
 
 
 def test_slurm_s_variables_leave_a_lone_process_alone(monkeypatch):
