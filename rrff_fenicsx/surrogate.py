@@ -148,6 +148,7 @@ class Surrogate:
                 stays as it was.
         """
         own = self._fitted_predictor()
+        training.require_same_columns(self.metadata, inputs)
         known = own.model, own.samplers[0], self._sides(), self._fit_options()
         with blas_threads(self._cores):
             self._adopt(training.update(*known, inputs, outputs))
@@ -161,6 +162,7 @@ class Surrogate:
         Predictions stay as they are. A 90% bound needs at least 9 samples.
         """
         own = self._fitted_predictor()
+        training.require_same_columns(self.metadata, inputs)
         with blas_threads(self._cores):
             self._adopt(training.calibrate(own.model, own.samplers, inputs, outputs))
         return self
@@ -251,6 +253,7 @@ class Surrogate:
         """
         if norm not in ("L2", "H1"):
             raise InputError(f"norm must be 'L2' or 'H1', not {norm!r}.")
+        training.require_same_columns(self.metadata, inputs)
         with blas_threads(self._cores):
             return self._fitted_predictor().errors(inputs, outputs, norm)
 
@@ -337,6 +340,7 @@ class Surrogate:
         """
         from rrff_fenicsx.report.page import write_report  # Jinja2 and scipy.stats load slowly.
 
+        training.require_same_columns(self.metadata, inputs)
         with blas_threads(self._cores):
             write_report(path, self, self._fitted(), inputs, outputs)
 

@@ -25,7 +25,7 @@ from rrff_fenicsx.fem.time.layouts import History
 from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.files.hdf5 import open_hdf5
-from rrff_fenicsx.io.samples.plan import Expected, FileOptions, SideFiles
+from rrff_fenicsx.io.samples.plan import Expected, FileOptions, SideFiles, parts_in_one_table
 from rrff_fenicsx.io.samples.reader import describe_space
 from rrff_fenicsx.io.sources.sources import (
     GridOrder,
@@ -39,6 +39,7 @@ from rrff_fenicsx.io.storage.container import kind_of
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
 from rrff_fenicsx.io.tables.table_file import TextOptions
 from rrff_fenicsx.io.values.number_rows import read_numbers
+from rrff_fenicsx.modelling.training import require_same_columns
 from rrff_fenicsx.parallel.collective import on_root
 from rrff_fenicsx.running.solve_logs import finish_interrupted_recording
 from rrff_fenicsx.surrogate import Surrogate
@@ -148,7 +149,10 @@ class Data:
         if self.files:
             on_root(MPI.COMM_WORLD, lambda: finish_interrupted_recording(self.files[0]))
         if (self.files or "outputs" not in self.sides) and named and _is_dataset(named[0]):
-            return self._dataset(named)
+            dataset = self._dataset(named)
+            if model is not None:
+                require_same_columns(model.metadata, dataset)
+            return dataset
         options, sides = self.options, dict(self.sides)
         if model is not None:
             if options.varying_mesh and not model.varying_mesh:
@@ -165,7 +169,11 @@ class Data:
             raise InputError(f"Name a data file, or give --{missing[0]} FILE[:KEY].")
         comm = MPI.COMM_WORLD
         sources = on_root(comm, lambda: {role: _side(v or self.files) for role, v in sides.items()})
-        expected = None if model is None else _expected(model)
+        expected = {} if model is None else _expected(model)
+        for role in (role for role in sides if role in expected):
+            given = role, sources[role], expected[role], options
+            sources[role], headed = on_root(comm, functools.partial(parts_in_one_table, *given))
+            expected[role] = replace(expected[role], headings=headed)
         files = SampleFiles(sources, options, comm, expected, [further] if further else [])
         if output is not None:
             require_apart(output, [os.fspath(path) for path in files.paths])

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 from rrff_fenicsx.dataset import Dataset
 from rrff_fenicsx.dataset_side import RowCollector, collect, failed_rows
+from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.fem.model.data_warnings import warn_of_poor_data
 from rrff_fenicsx.fem.model.fitted import FittedModel
 from rrff_fenicsx.fem.model.fitting import FitOptions, fit_model, update_model
@@ -66,6 +68,20 @@ def calibrate(
 ) -> FittedModel:
     U, V = collect(samplers, inputs, outputs)
     return model.calibrated(U.rows, [part.rows for part in V.parts()])
+
+
+def require_same_columns(metadata: Mapping[str, Any], data: Any) -> None:
+    """Refuse a dataset that has a model's headings in other places."""
+    columns = data.metadata.get("columns", {}) if isinstance(data, Dataset) else {}
+    for role in ("inputs", "outputs"):
+        for part, own in metadata.get("columns", {}).get(role, {}).items():
+            given = columns.get(role, {}).get(part, own)
+            if any(a != b and (a in given or b in own) for a, b in zip(own, given, strict=False)):
+                raise InputError(
+                    f"The model's {role} are {', '.join(own)}, but the dataset's are "
+                    f"{', '.join(given)}. Read its table in the model's order: "
+                    f"FILE:{','.join(own)}."
+                )
 
 
 def _max_rank(options: FitOptions) -> int:

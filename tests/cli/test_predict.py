@@ -33,6 +33,7 @@ def rrff(tmp_path, monkeypatch):
     def run(*words):
         result = CliRunner().invoke(app, [*words[0].split(), *words[1:]], catch_exceptions=False)
         assert result.exit_code == 0, result.output
+        return result.output
 
     np.savetxt("doe.csv", np.c_[LOADS, LOADS**2], header="load,peak", delimiter=",", comments="")
     Path("new.csv").write_text("load\n1.7\n")
@@ -151,6 +152,82 @@ def test_runs_over_time_have_their_deviations(rrff):
     np.testing.assert_allclose(*(array_of(g.GetPointData(), "S") for g in (last, true)), rtol=1e-3)
     assert 0 < array_of(last.GetPointData(), "S_std").max() < 0.1
     assert Path("p.numbers.csv").read_text().startswith("sample,time,bound")
+
+
+def fit_named(rrff, way):
+    """A model of f = E + 10 e + 100 load_0 + 1000 load_1."""
+    rows = np.random.default_rng(0).uniform(1, 2, (40, 4))
+    f = rows @ [[1], [10], [100], [1000]]
+    header = "E,e,load_0,load_1,f"
+    np.savetxt("doe.csv", np.c_[rows, f], header=header, delimiter=",", comments="")
+    if way == "python":
+        inputs = [{"E": row[:1], "e": row[1:2], "load": row[2:]} for row in rows]
+        rf.Surrogate({"E": 1, "e": 1, "load": 2}, 1).fit(inputs, f).save("model.h5")
+    elif way == "unnamed":
+        rf.Surrogate(4, 1).fit(rows, f).save("model.h5")
+    else:
+        keys = ["E", "e", "load_0,load_1"] if way == "parts" else [header[:-2]]
+        inputs = " ".join(f"--inputs doe.csv:{key}" for key in keys)
+        rrff(f"fit --parameters {inputs} --outputs doe.csv:f")
+
+
+def predicted(rrff, table):
+    Path("new.csv").write_text(table)
+    assert "Wrote 1 prediction to" in rrff("predict model.h5 new.csv -o p.csv")
+    return np.loadtxt("p.csv", skiprows=1)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("way", ["python", "parts", "one part"])
+def test_columns_are_found_by_their_headings(rrff, way):
+    fit_named(rrff, way)
+    found = predicted(rrff, "load_1,e,run,E,load_0\n1.2,1.4,7,1.6,1.8\n")
+    assert found == pytest.approx(1395.6, abs=0.5)
+    with pytest.raises(rf.InputError, match="no columns headed 'e'"):
+        predicted(rrff, "load_1,nu,E,load_0\n1.2,1.4,1.6,1.8\n")
+
+
+@pytest.mark.parametrize(
+    ("way", "table", "outcome", "message"),
+    [
+        ("python", "", pytest.raises, "Head its columns E, e, load_0, load_1"),
+        ("one part", "", pytest.warns, "taken as the model's E, e, load_0, load_1"),
+        ("unnamed", "p,q,s,w\n", pytest.warns, "in this order: p, q, s, w"),
+    ],
+)
+def test_no_column_goes_by_position_in_silence(rrff, way, table, outcome, message):
+    fit_named(rrff, way)
+    with outcome(rf.InputError if outcome is pytest.raises else UserWarning, match=message):
+        assert predicted(rrff, f"{table}1.6,1.4,1.8,1.2\n") == pytest.approx(1395.6, abs=0.5)
+
+
+def test_a_dataset_with_its_columns_in_another_order_is_refused(rrff):
+    fit_named(rrff, "one part")
+    data = rf.read_dataset("doe.csv:e,E,load_0,load_1", "doe.csv:f", parameters=True)
+    data.save("data.h5")
+    model = rf.Surrogate.load("model.h5")
+    for use in (model.errors, model.update, model.calibrate, lambda d: model.report("r.html", d)):
+        with pytest.raises(rf.InputError, match="the dataset's are e, E"):
+            use(data[:20])
+    with pytest.raises(rf.InputError, match="the dataset's are e, E"):
+        rrff("predict model.h5 data.h5 -o p.csv")
+
+
+def test_the_columns_of_a_history_are_found_by_their_headings(rrff):
+    times, rng = np.linspace(0, 1, 4), np.random.default_rng(0)
+
+    def save_run(file, header, first, second):
+        columns = np.c_[times, first * times, second * times**2]
+        np.savetxt(file, columns, header=header, delimiter=",", comments="")
+
+    for folder in ("runs", "new"):
+        Path(folder).mkdir()
+    for i, load_ in enumerate(LOADS):
+        save_run(f"runs/run{i}.csv", "time,push,pull", load_, rng.random())
+    rrff("fit --inputs runs --outputs doe.csv:peak")
+    save_run("new/run0.csv", "time,drag,push", 0.5, 2)
+    with pytest.raises(rf.InputError, match="no columns headed 'pull'"):
+        rrff("predict model.h5 new -o p.csv")
 
 
 def test_a_doubtful_input_is_named_beside_its_bound(rrff):

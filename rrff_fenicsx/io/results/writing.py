@@ -25,6 +25,7 @@ from rrff_fenicsx.io.results.array_writer import Parts, is_history, write_csv, w
 from rrff_fenicsx.io.results.drawing import Style, distinct_meshes, named_parts
 from rrff_fenicsx.io.results.vtk_writer import write_vtk
 from rrff_fenicsx.io.results.xdmf_writer import write_steps, write_xdmf
+from rrff_fenicsx.io.tables.headings import plain_headings
 from rrff_fenicsx.parallel.collective import on_root, shared_errors
 
 __all__ = ["RESULT_SUFFIXES", "write_results", "write_xdmf"]
@@ -136,7 +137,7 @@ def _numbers(step: Parts, headings: Mapping[str, Sequence[str]]) -> dict[str, ob
     for part, value in step.items():
         if not isinstance(value, Function):
             row, name = np.ravel(value).tolist(), part or "prediction"
-            plain = [name] if len(row) == 1 else [f"{name}_{i}" for i in range(len(row))]
+            plain = plain_headings(name, len(row))
             own = headings.get((part or "0").removeprefix("part"), headings.get(name, plain))
             apart = len({*own, *found}) == len(own) + len(found)
             found |= zip(own if apart else plain, row, strict=True)

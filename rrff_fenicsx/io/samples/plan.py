@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,17 @@ from rrff_fenicsx.io.arrays.array_axes import SamplesAxis
 from rrff_fenicsx.io.fields.padding import Tensors
 from rrff_fenicsx.io.samples.source_parts import Part, numbers_in_runs, sort_parts
 from rrff_fenicsx.io.sources.file_lists import list_files, require_same_order
-from rrff_fenicsx.io.sources.sources import GridOrder, ReadOptions, Role, Source
+from rrff_fenicsx.io.sources.sources import (
+    TEXT_SUFFIXES,
+    GridOrder,
+    ReadOptions,
+    Role,
+    Source,
+    split_pattern,
+)
+from rrff_fenicsx.io.tables.headings import plain_headings
 from rrff_fenicsx.io.tables.spelled_numbers import Decimal
-from rrff_fenicsx.io.tables.table_file import TextOptions
+from rrff_fenicsx.io.tables.table_file import TextOptions, read_table
 from rrff_fenicsx.io.values.histories import Histories
 
 Files = Source | Sequence[Source]
@@ -79,6 +88,34 @@ def side_structure(role: Role, given: SideFiles, expected: Expected | None) -> S
     return wanted
 
 
+def parts_in_one_table(
+    role: Role, given: SideFiles, expected: Expected, options: FileOptions
+) -> tuple[SideFiles, Mapping[str, list[str]]]:
+    """The sources and the headings of a side, with one table shared among its parts of numbers.
+
+    A part that was not fitted to a table goes by its name. Not collective.
+    """
+    structure, sizes = Structure.of(expected.spaces), parts_of(expected.spaces)
+    if not isinstance(given, str) or len(sizes) < 2 or not all(isinstance(n, int) for n in sizes):
+        return given, expected.headings
+    file, key = split_pattern(given)
+    if key is not None or not (Path(file).is_file() and Path(file).suffix.lower() in TEXT_SUFFIXES):
+        return given, expected.headings
+    headed = {
+        name: expected.headings.get(name) or plain_headings(name, size)
+        for name, size in zip(map(str, structure.names), sizes, strict=True)
+    }
+    listed = [heading for own in headed.values() for heading in own]
+    if len(set(listed)) < len(listed) or any(heading.isdecimal() for heading in listed):
+        return given, expected.headings
+    if not read_table(Path(file), TextOptions(options.decimal, options.header)).names:
+        raise InputError(
+            f"{file} has no headings. Head its columns {', '.join(listed)}, or give "
+            f"--{role} NAME=FILE:COLUMNS for each of {', '.join(headed)}."
+        )
+    return dict.fromkeys(structure.names, given), headed
+
+
 def planned_parts(
     sides: Mapping[Role, SideFiles],
     options: FileOptions,
@@ -93,6 +130,7 @@ def planned_parts(
         text=TextOptions(options.decimal, options.header),
         tensors=options.tensors,
         varying_mesh=options.varying_mesh,
+        for_model=bool(expected),
         over_time=any(any(side.histories) for side in expected.values()),
         beside=_named([*(s for side in sides.values() for s in _sources(side)), *others]),
         notes=notes,
@@ -126,6 +164,7 @@ def _listed(
     own = options.input_points if base.role == "inputs" else options.output_points
     points = options.points if own is None else own
     expected, parts = expected or Expected(None), []
+    headed = expected.headings
     for i, (name, source) in enumerate(zip(map(str, names), sources, strict=True)):
         beside = [other for other in base.beside if other is not source]
         reading = replace(
@@ -133,7 +172,8 @@ def _listed(
             beside=beside,
             others=beside + _named([points, options.mesh, options.times]),
             is_history=any(expected.histories[i : i + 1]),
-            headings=expected.headings.get(name),
+            headings=headed.get(name),
+            other_headings=[h for k in names if str(k) != name for h in headed.get(str(k), [])],
             times=expected.times if options.times is None else options.times,
         )
         parts.append(Part(name, list_files(source, reading), reading, points))

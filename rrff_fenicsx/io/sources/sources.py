@@ -41,6 +41,8 @@ class ReadOptions:
     Attributes:
         role: Picks an array of that name, and the option that messages advise.
         headings: The columns that a model was fitted on, to be found in a table of numbers.
+        for_model: Whether the samples are for a model that has been fitted.
+        other_headings: Those of the model's other parts, on this side.
         over_time: Whether the model that the samples are for has times.
         is_history: Whether that model takes this part as a history.
         others: All other sources of the same call. The columns that they name are taken.
@@ -58,6 +60,8 @@ class ReadOptions:
     times: Source | np.ndarray | None = None
     varying_mesh: bool = False
     headings: Sequence[str] | None = None
+    for_model: bool = False
+    other_headings: Sequence[str] = ()
     over_time: bool = False
     is_history: bool = False
     others: Sequence[Source] = ()

@@ -34,6 +34,11 @@ _RUN_WORD = re.compile(r"(?:case|run|sample|sim|simulation|design|scenario|test|
 _COMPONENT = re.compile(r".*:\d|(\w+)[.-]\1\d+(?: .*)?")
 
 
+def plain_headings(name: str, size: int) -> list[str]:
+    """For a row of numbers that has only a name."""
+    return [name] if size == 1 else [f"{name}_{i}" for i in range(size)]
+
+
 def is_index(name: str) -> bool:
     """Whether a heading is that of a sample's, node's or cell's number."""
     return bool(_INDEX.fullmatch(name.lower()))

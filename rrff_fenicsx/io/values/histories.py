@@ -17,7 +17,14 @@ from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.table import Table, stacked
 from rrff_fenicsx.io.values.number_rows import checked_numbers, given_times
 from rrff_fenicsx.io.values.stored_arrays import open_array
-from rrff_fenicsx.io.values.table_columns import Numbers, is_sweep, numeric_values, taken_columns
+from rrff_fenicsx.io.values.table_columns import (
+    Numbers,
+    headed_columns,
+    is_sweep,
+    matched_columns,
+    numeric_values,
+    taken_columns,
+)
 
 
 class Run(NamedTuple):
@@ -75,9 +82,11 @@ def _asked(options: ReadOptions) -> bool:
 def _columns(table: Table, key: str | None, clock: int, options: ReadOptions) -> list[int]:
     """Those that the source means. There are none if the time is read as one of the numbers."""
     taken = taken_columns(table, replace(options, others=options.beside))
-    found = [table.headed(name, numerals=True) for name in options.headings or []]
+    found = headed_columns(table, options)
     if found and all(len(own) == 1 for own in found):
         columns = [own[0] for own in found]
+    elif len(found) > 1 or (found and key is None and options.other_headings):
+        columns = matched_columns(table, key, options)
     elif key is not None:
         columns = table.columns(key)
     else:
@@ -177,7 +186,7 @@ def _from_columns(
     if len(times) in counts and not (options.samples_axis == "last" or len(columns) in counts):
         return None
     if options.is_history and options.headings:
-        if not all(table.headed(name, numerals=True) for name in options.headings):
+        if not all(headed_columns(table, options)):
             return None
         return _histories([Run(str(table.path), times, table.values[:, columns])], names, options)
     alike = key is not None or headings.of_one_quantity(names) or options.samples_axis == "last"

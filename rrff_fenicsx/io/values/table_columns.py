@@ -79,7 +79,7 @@ def table_numbers(table: Table, key: str | None, options: ReadOptions) -> Number
         table, key = _sweep_table(table, options), key or (None if options.headings else "1-")
     wanted = list(options.headings or [])
     if wanted and table.names and table.names != wanted and options.samples_axis != "last":
-        columns = _matched(table, key, wanted, options)
+        columns = matched_columns(table, key, options)
     else:
         columns = (
             list(range(len(wanted)))
@@ -95,6 +95,8 @@ def table_numbers(table: Table, key: str | None, options: ReadOptions) -> Number
     rows = parameter_rows(rows if rows.imag.any() else rows.real, axis, str(table.path))
     if axis == "last":
         return Numbers(rows)
+    if key is None and len(columns) > 1:
+        _note_positions(table, columns, options)
     if categories := [i for i, column in enumerate(columns) if column in table.text]:
         rows = rows.astype(object)
         for i in categories:
@@ -102,13 +104,25 @@ def table_numbers(table: Table, key: str | None, options: ReadOptions) -> Number
     return Numbers(rows, table.names and table.headings(columns))
 
 
-def _matched(table: Table, key: str | None, wanted: list[str], options: ReadOptions) -> list[int]:
+def headed_columns(table: Table, options: ReadOptions) -> list[list[int]]:
+    """The columns under each of the model's headings. ``T`` is not ``t`` if it has both."""
+    names, known = table.names or [], {*(options.headings or []), *options.other_headings}
+    return [
+        [i for i in table.headed(name, numerals=True) if names[i] == name or names[i] not in known]
+        for name in options.headings or []
+    ]
+
+
+def matched_columns(table: Table, key: str | None, options: ReadOptions) -> list[int]:
+    """The model's columns in its order. Only a key of numbers takes them by position."""
+    wanted = list(options.headings or [])
     offered = list(range(table.values.shape[1])) if key is None else table.columns(key)
-    found = [sorted(set(offered) & set(table.headed(name, numerals=True))) for name in wanted]
+    found = [sorted(set(offered) & set(own)) for own in headed_columns(table, options)]
     if all(len(columns) == 1 for columns in found):
         chosen = [columns[0] for columns in found]
-        numbering = {*table.index_columns(), *taken_columns(table, options)}
-        if unused := sorted(set(offered) - set(chosen) - numbering):
+        accounted = {*table.index_columns(), *taken_columns(table, options)}
+        accounted.update(i for name in options.other_headings for i in table.headed(name))
+        if unused := sorted(set(offered) - set(chosen) - accounted):
             options.notes.append(
                 f"Not among the model's {options.role}: column "
                 f"{table.listing(unused)} of {table.path}."
@@ -117,12 +131,26 @@ def _matched(table: Table, key: str | None, wanted: list[str], options: ReadOpti
     if by_position(key) or table.headings(offered) == wanted:
         return offered
     name, columns = next(pair for pair in zip(wanted, found, strict=True) if len(pair[1]) != 1)
+    several = bool(options.other_headings)
+    example = f"--{options.role} NAME=FILE:1" if several else f"{table.path}:1-{len(wanted)}"
     raise InputError(
-        f"The model's {options.role} are {', '.join(wanted)}, but {table.path} has "
-        f"{len(columns) or 'no'} columns headed {name!r} among {table.listing(offered)}. Correct "
-        f"the headings, or list columns by number in the model's order: "
-        f"{table.path}:1-{len(wanted)}."
+        f"The model's {options.role} {'include' if several else 'are'} {', '.join(wanted)}, but "
+        f"{table.path} has {len(columns) or 'no'} columns headed {name!r} among "
+        f"{table.listing(offered)}. Correct the headings, or list columns by number in the "
+        f"model's order: {example}."
     )
+
+
+def _note_positions(table: Table, columns: list[int], options: ReadOptions) -> None:
+    """Say so where only one of the model and the table has headings."""
+    if options.headings and not table.names:
+        listed = ", ".join(options.headings)
+        options.notes.append(f"Columns without headings are taken as the model's {listed}.")
+    elif options.for_model and table.names and not options.headings:
+        options.notes.append(
+            f"The model has no headings, so its {options.role} are taken from {table.path} in "
+            f"this order: {table.listing(columns)}. For another, name the columns: FILE:a,b."
+        )
 
 
 def _sweep_table(table: Table, options: ReadOptions) -> Table:

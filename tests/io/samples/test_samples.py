@@ -138,7 +138,11 @@ def test_mistakes_raise_on_every_rank(comm, shared_tmp):
         ("absent.npz:u", {}, "absent.npz does not exist"),
         ("d.npz:six", {"mesh": m}, "4 nodes, 2 cells"),
         ("d.npz:four", {"mesh": m, "points": square.points * 1.1}, "not the vertices"),
-        ("d.npz:four", {"points": np.array([0, 1, 1, 2])}, "d.npz:four: The points have 1 duplicate:"),
+        (
+            "d.npz:four",
+            {"points": np.array([0, 1, 1, 2])},
+            "d.npz:four: The points have 1 duplicate:",
+        ),
         ("m.xdmf", {}, "no functions"),
     ]:
         with pytest.raises(InputError, match=message):
