@@ -141,7 +141,7 @@ def test_mistakes_raise_on_every_rank(comm, shared_tmp):
         (
             "d.npz:four",
             {"points": np.array([0, 1, 1, 2])},
-            "d.npz:four: The points have 1 duplicate:",
+            "four: The points have 1 duplicate:",
         ),
         ("m.xdmf", {}, "no functions"),
     ]:
