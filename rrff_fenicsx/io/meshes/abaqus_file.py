@@ -126,8 +126,15 @@ class _Model:
     def _read_nodes(self, card: Card) -> None:
         if "<" in card.body:
             raise InputError(f"{self._path} has *PARAMETER names in its nodes. Write the numbers.")
-        # Further entries are a normal.
-        table = _numbers([[*row, "", "", ""][:4] for row in card.rows()]).reshape(-1, 4)
+        rows = card.rows()
+        # Further entries are the direction cosines of a normal, unless commas cut numbers in two.
+        for row in (row for row in rows if len(row) > 4 and "." not in "".join(row)):
+            if len(row) > 7 or np.abs(_numbers([row[4:]])).max() > 1:
+                raise InputError(
+                    f"In {self._path}, node {row[0].strip()} has more than three coordinates. "
+                    "Write its numbers with decimal points, not commas."
+                )
+        table = _numbers([[*row, "", "", ""][:4] for row in rows]).reshape(-1, 4)
         r, theta, third = table[:, 1], np.radians(table[:, 2]), table[:, 3]
         if (system := card.settings.get("SYSTEM", "R").upper()) == "S":
             r, third = r * np.cos(np.radians(third)), r * np.sin(np.radians(third))

@@ -1,6 +1,7 @@
 """A table that has been read, and the choice of its columns."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -176,4 +177,4 @@ def _numbers_rows(column: np.ndarray, heading: str) -> bool:
 
 
 def _squeezed(name: str) -> str:
-    return "".join(name.lower().split())
+    return "".join(unicodedata.normalize("NFC", name).lower().split())

@@ -3,6 +3,7 @@
 import csv
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -57,7 +58,8 @@ def read_table(path: Path, options: TextOptions) -> Table:
         InputError: The file is not a table of numbers, or it is ambiguous.
     """
     require_memory(16 * path.stat().st_size, f"Reading {path}", "Save it as .npy or HDF5.")
-    text = decode(path.read_bytes())
+    # An accent may be saved apart from its letter, which would make two names of one.
+    text = unicodedata.normalize("NFC", decode(path.read_bytes()))
     if re.search(r"[\x00-\x08]", text[:4096]):
         raise InputError(f"{path} is not an .npy, .npz, .mat, HDF5, XDMF, VTK or CSV file.")
     lines = [(i, line) for i, line in _lines(text) if line.strip(' \t,;|"\xa0')]

@@ -1,5 +1,6 @@
 """Chooses the columns of a table that a source means, and reads them as rows of numbers."""
 
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,20 @@ def table_numbers(table: Table, key: str | None, options: ReadOptions) -> Number
         rows = rows.astype(object)
         for i in categories:
             rows[:, i] = [word or np.nan for word in table.text[columns[i]]]
+            _note_spellings(table, columns[i], options)
     return Numbers(rows, table.names and table.headings(columns))
+
+
+def _note_spellings(table: Table, column: int, options: ReadOptions) -> None:
+    """Name categories that may be one, typed in two ways."""
+    first: dict[str, str] = {}
+    for word in dict.fromkeys(table.text[column]):
+        plain = "".join(unicodedata.normalize("NFKC", word).casefold().split()).rstrip(".")
+        if first.setdefault(plain, word) != word:
+            options.notes.append(
+                f"In {table.path}, {first[plain]!r} and {word!r} are read as two categories. If "
+                "they are one, spell them alike."
+            )
 
 
 def headed_columns(table: Table, options: ReadOptions) -> list[list[int]]:

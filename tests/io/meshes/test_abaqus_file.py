@@ -104,8 +104,9 @@ def test_includes_are_followed_within_the_folder(tmp_path):
         (ASSEMBLY.partition("*Assembly")[0], "no assembly"),
         (NODES + SQUARE + "2, 1, 2", "needs its number and 4 nodes"),
         (ASSEMBLY.replace("T3D2\n 2,", "S3\n 2, Own.1,"), "S3 elements that join instances"),
+        (NODES + "9, 1500,5, 1,25\n" + SQUARE, "node 9 has more than three coordinates"),
     ],
-    ids=["generated", "system", "parts", "cut", "joined"],
+    ids=["generated", "system", "parts", "cut", "joined", "decimal commas"],
 )
 def test_what_is_not_read_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

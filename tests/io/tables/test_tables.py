@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.tables.table_file import TextOptions, read_table
+from sample_files import read_samples
 
 
 def read(text, key=None, encoding="utf-8", **options):
@@ -76,6 +77,15 @@ def test_coordinates_under_an_uneven_header(tmp_path, text, columns):
 
 def test_an_empty_column_under_a_heading_is_missing_data():
     np.testing.assert_array_equal(read("a,b,c\n.1,.2,\n.3,.4,")[:, 2], [np.nan, np.nan])
+
+
+def test_one_category_in_two_spellings(tmp_path):
+    rows = "b\xe9ton,1\nbe\u0301ton,2\nsteel,3\nSteel,4"
+    (tmp_path / "t.csv").write_text(f"mate\u0301riau,k\n{rows}", encoding="utf-8")
+    for heading in ("mat\xe9riau", "mate\u0301riau"):
+        with pytest.warns(UserWarning, match="'steel' and 'Steel' are read as two"):
+            found = read_samples(f"{tmp_path}/t.csv:{heading},k", parameters=True)
+        assert found.rows[:, 0].tolist() == ["b\xe9ton", "b\xe9ton", "steel", "Steel"]
 
 
 def test_complex_and_missing_numbers():

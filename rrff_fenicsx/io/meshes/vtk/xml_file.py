@@ -129,9 +129,8 @@ class _File:
     def _rows(self, array: ET.Element, count: int) -> np.ndarray:
         values, width = self._values(array), int(array.get("NumberOfComponents") or 1)
         if len(values) != count * width:
-            raise ValueError(
-                f"{array.get('Name')!r} has {len(values)} values for {count} points or cells"
-            )
+            name = repr(array.get("Name")) if array.get("Name") else "an array"
+            raise ValueError(f"{name} has {len(values)} values for {count} points or cells")
         return values.reshape(count, width)
 
     def _values(self, array: ET.Element) -> np.ndarray:
