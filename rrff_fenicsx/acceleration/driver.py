@@ -6,14 +6,14 @@ import logging
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 from mpi4py import MPI
 
 import numpy as np
 
+from rrff_fenicsx.acceleration.branches import BranchGuard
 from rrff_fenicsx.acceleration.call import Call, Candidate, Outcome, StageReport
-from rrff_fenicsx.acceleration.guards import BranchGuard, SwitchProbe
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost
 from rrff_fenicsx.acceleration.memory.memory import LastAnswer
@@ -21,6 +21,7 @@ from rrff_fenicsx.acceleration.memory.reduced_model import SUMMARY_KEYS, Reduced
 from rrff_fenicsx.acceleration.policy.policy import Policy
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.stages.sequence import Sequence
+from rrff_fenicsx.acceleration.switches import SwitchProbe
 from rrff_fenicsx.acceleration.tally import Tally
 from rrff_fenicsx.fem.solving.report import SolveReport
 from rrff_fenicsx.fem.solving.settings import tolerating_failure
@@ -138,7 +139,7 @@ class Driver:
         with self.policy.costs.timing("check") if checked else nullcontext():
             report = self._ask_solver(state, rescue)
         if report.converged and doubted is not None:
-            self._branches.settle(host, call, doubted, host.state())
+            self._branches.settle(host, call, doubted)
         if checked is not None:
             scales = host.fields.scales(true := host.state(), np.zeros_like(true))
             difference = host.fields.relative(checked.x - true, host.fields.balanced(scales))
@@ -167,7 +168,7 @@ class Driver:
         if feeds_back and isinstance(host, NonlinearHost) and equations is not None:
             constants = equations.inputs.constants(equations.values, "matrix")
             host.steering.compare_constants(np.concatenate([[], *constants]))
-        exact = findings.has_switches or findings.takes_differences
+        exact = findings.has_switches or findings.takes_differences or findings.several_solutions
         tolerance = None if exact else self.tolerance
         reference = last.x if last is not None and on_path and memory.history.is_smooth else state
         call = Call(state, reference, tolerance, continues, on_path)
@@ -223,7 +224,8 @@ class Driver:
             host.memory.findings.has_switches = True
             return self._search(replace(call, tolerance=None))
         start = proposals[-2] if len(proposals) > 1 else None
-        if answer.method != "difference" and self._branches.doubts(host, call, start, answer.x):
+        branches = isinstance(host, NonlinearHost) and answer.method != "difference"
+        if branches and self._branches.doubts(cast(NonlinearHost, host), call, start, answer):
             log.debug("The answer of %s may lie on another branch", answer.method)
             return call, proposals, answer.x
         return call, proposals, None

@@ -80,11 +80,16 @@ class NonlinearHost(Host):
             self._evaluated_at = x
             return self._evaluate(x) if self.equations is None else self.equations.residual(x)
 
+    def own_residual(self, x: np.ndarray) -> np.ndarray:
+        """What the solver would find at ``x``, which need not have the Dirichlet values."""
+        with self.costs.timing("residual"):
+            self._evaluated_at = x
+            return self._evaluate(x)
+
     def first_residual(self, state: np.ndarray) -> np.ndarray:
-        """What the solver would find at the state. It is computed once a call."""
+        """That at the state. It is computed once a call."""
         if self._first is None:
-            with self.costs.timing("residual"):
-                self._first, self._evaluated_at = self._evaluate(state), state
+            self._first = self.own_residual(state)
         return self._first
 
     def first_norm(self, state: np.ndarray, x: np.ndarray) -> float:

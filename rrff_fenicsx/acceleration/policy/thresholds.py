@@ -112,12 +112,27 @@ class Thresholds:
     hopeless_miss: float = 1.0
     #: A step this many times the longest recent one is a jump, and is left to the solver.
     jump: float = 2.5
-    #: Newton's first step from the state must cover this share of the way to an answer.
-    least_progress: float = 0.3
-    #: False alarms after which a test that also fires for solids that turn is dropped.
-    false_alarms: int = 1
-    #: The branch of every learned answer is checked at first, and then that of every so many.
-    branch_probation: int = 30
+    #: A step below this share of the answer is mostly rounding, and leaves no branch.
+    no_move: float = 1e-6
+    #: Newton's first step from the state may miss an answer by this share. Another solution before
+    #: the answer would make it 1 or more, as in Kantorovich's theorem.
+    nearly_linear: float = 0.6
+    #: A first step that goes this far, in units of the way, may end past a fold.
+    overshoot: float = 1.15
+    #: There the slope must keep this share of its mean, or the second step overshoots by more.
+    least_slope: float = 0.5
+    #: Entries that move by this share of the most are judged one by one ...
+    moves_much: float = 0.3
+    #: ... and their corrections may point back by this share of the first one, as old factors do.
+    points_back: float = 0.1
+    #: If this share of the corrections' square lies along the way, the way tells the whole story.
+    on_line: float = 0.6
+    #: Where it does not, the solver has to agree this often before such answers are accepted.
+    false_alarms: int = 3
+    #: Two answers are different solutions if they differ by this share of the way.
+    other_branch: float = 0.05
+    #: After a new Jacobian so many reduced answers have their branch checked, then every so many.
+    branch_probation: int = 8
     branch_check_every: int = 8
     #: A residual has a kink if its high differences along a line exceed this share of its range.
     kink: float = 2e-5
