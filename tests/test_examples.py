@@ -58,15 +58,23 @@ def test_the_tutorial(launch, tmp_path):
     assert 0 < 20 * written["std"].max() < written["temperature"].max()
 
 
-def test_the_readme_s_code(launch, tmp_path):
+def test_the_readme_s_code(monkeypatch, tmp_path):
     loop, code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)
     case = live.blocks()
     case.set(np.zeros(3))
     names = {"rf": rf, "problem": case.problem, "values": [1, 2], "k": live.SimpleNamespace()}
     exec(loop, names)
     assert names["report"].converged
-    assert "Darcy()" in code
-    launch(
-        1, "-c", code.replace("Darcy()", "Darcy(size_factor=5)").replace("500", "30"), cwd=tmp_path
-    )
-    assert meshio.read(tmp_path / "pressure.xdmf").point_data
+
+    def solution(parameters):
+        case.set(parameters)
+        return case.problem.solve().copy()
+
+    parameters = np.random.default_rng(0).uniform(0.2, 1.6, (40, 3))
+    names |= {"V": case.problem.u.function_space, "parameters": parameters}
+    names |= {"solutions": [solution(row) for row in parameters]}
+    monkeypatch.chdir(tmp_path)
+    exec(code, names)
+    true = solution(np.array([0.7, 0.4, 1.5])).x.array
+    assert np.linalg.norm(names["u"].x.array - true) < 0.02 * np.linalg.norm(true)
+    assert 0 < names["bound"] < 0.1 and (tmp_path / "model.h5").exists()

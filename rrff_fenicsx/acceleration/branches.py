@@ -49,10 +49,11 @@ class BranchGuard:
         if foretold and start is not None:
             sizes = np.maximum(fields.norms(step), _LEAST_STEP * length)
             foretold = fields.relative(answer.x - start.x, sizes) <= T.foretold
-        if foretold and memory.history.is_smooth and memory.history.miss <= T.foretold:
+        smooth = memory.history.is_smooth and memory.history.miss <= T.foretold
+        if foretold and smooth and self._way is not Way.BLOCKED:
             return False
-        self._way = Way.CLEAR
         if on_path and not foretold and memory.steps and length > T.jump * max(memory.steps):
+            self._way = Way.BLOCKED
             return True
         if answer.kind is not None and not self._is_due(host):
             return False

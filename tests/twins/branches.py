@@ -107,6 +107,24 @@ def hysteresis_without_failures(solver_for):
     return driven_switch(solver_for, np.concatenate([half, -half, half, -half]))
 
 
+def visits_several_wells(mean):
+    assert np.ptp(mean) > 2 * np.pi
+
+
+@twin(visits_several_wells, mean=whole_run)
+def pendulums_under_random_torques(solver_for):
+    """Newton's first step often overshoots into another well, where the program goes on."""
+    m = medium(4, 4)
+    v = ufl.TestFunction(m.V)
+    F = (inner(grad(m.u), grad(v)) + (ufl.sin(m.u) - m.drive) * v) * dx(degree=2)
+    solve = solver_for(nonlinear(F, m.u, options=FULL_STEPS | {"snes_max_it": 200}))
+    read, plot = reader(m.V), Plot()
+    for m.drive.value in np.random.default_rng(4).uniform(-0.97, 0.97, 60):
+        solve()
+        plot.add(mean=read(m.u).mean())
+    return plot.curves()
+
+
 @twin(keeps_its_sign, mean=whole_run)
 def hysteresis_under_random_drives(solver_for):
     """Mostly within the loop, where the answer depends on the last large drive."""

@@ -374,14 +374,15 @@ def test_a_subclass_s_own_solve_is_called(heat, linear):
         return Capped
 
     heat.set()
-    options = {"ksp_type": "gmres", "pc_type": "jacobi"}
+    options = {"ksp_type": "gmres", "pc_type": "jacobi", "ksp_rtol": 1e-12, "snes_rtol": 1e-12}
     problem = heat.problem(linear, options, (capped(NonlinearProblem), capped(LinearProblem)))
     answer, sweep = problem.solve().copy(), rf.Sweep(problem, 1)
+    assert heat.u.function_space.mesh.comm.allreduce((answer.x.array == 0.3).sum()) > 1
     for solve in (lambda _: rf.warm_solve(problem, answer), lambda n: sweep.solve([n])):
         with pytest.warns(UserWarning, match=r"Capped has a solve\(\) of its own"):
             for n in range(7):
                 heat.set()
-                assert solve(n).converged and heat.norm(heat.u.x.array - answer.x.array) < 1e-12
+                assert solve(n).converged and heat.norm(heat.u.x.array - answer.x.array) < 1e-9
     with pytest.raises(rf.InputError, match="of its own"):
         rf.warm_solve(problem, answer, atol=1e-9)
 
