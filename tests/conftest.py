@@ -94,6 +94,9 @@ def launch():
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
     }
+    vendor, version = MPI.get_vendor()
+    if vendor == "MPICH" and version < (5,):  # It has no throttle, so waiting ranks would spin.
+        oversubscribed["MPIR_CVAR_ENABLE_HEAVY_YIELD"] = "1"
 
     def run(ranks, *arguments, timeout=180, check=True, cwd=None, env=None):
         prefix = [mpirun, "-n", str(ranks)] if ranks > 1 else []
