@@ -14,7 +14,7 @@ from dolfinx import fem
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.compat import constrains, nonlinear_conditions
 from rrff_fenicsx.fem.solving.krylov import remember_residual, why_ksp_ignores_guess
 from rrff_fenicsx.fem.solving.newton import has_bounds, why_snes_ignores_guess
@@ -127,7 +127,7 @@ class System:
                 blocks = guess if isinstance(guess, Sequence) else [guess]
                 if self.functions and len(blocks) != len(self.functions):
                     raise InputError(
-                        f"{name} has {len(blocks)} Functions, "
+                        f"{name} has {counted(len(blocks), 'Function')}, "
                         f"but the problem has {len(self.functions)}."
                     )
                 for block, unknown in zip(blocks, self.functions or blocks, strict=True):

@@ -250,7 +250,7 @@ def test_blocked_problems(V, kind, is_linear):
     warm = warm_solve(problem, [near(u, 1e-5) for u in exact], atol=1e-9)
     assert warm.converged and warm.iterations < cold.iterations
     assert max(map(distance, problem.u, exact)) < 1e-6
-    with pytest.raises(InputError, match="1 Functions"):
+    with pytest.raises(InputError, match="1 Function, "):
         warm_solve(problem, exact[0])
 
 
