@@ -235,7 +235,10 @@ def test_thousands_of_results_can_be_kept(V):
 
 
 def test_a_rank_may_have_no_cells(comm, shared_tmp):
-    V = fem.functionspace(mesh.create_unit_interval(comm, 1), ("Lagrange", 3))
+    # DOLFINx's create_unit_interval hands one cell to ParMETIS, which fails on three ranks.
+    line = rf.space_from_points(np.array([0.0, 1.0]), comm=comm).space.mesh
+    assert comm.allreduce(line.topology.index_map(1).size_local == 0) == comm.size - 1
+    V = fem.functionspace(line, ("Lagrange", 3))
     surrogate = rf.Surrogate(2, V).fit(*pairs(2, V, 30))
     surrogate.save(shared_tmp / "model.h5")
     loaded = rf.Surrogate.load(shared_tmp / "model.h5")
