@@ -48,6 +48,15 @@ def pytest_configure():
     MPI.COMM_WORLD.barrier()
 
 
+def pytest_exception_interact(node, report):
+    """With -x, end the job at once. A rank that failed alone would hang in a fixture's barrier."""
+    if MPI.COMM_WORLD.size > 1 and node.config.getvalue("maxfail") == 1:
+        where = f"{report.nodeid} failed on rank {MPI.COMM_WORLD.rank}"
+        print(f"\n{report.longreprtext}\n{where}", file=sys.__stdout__, flush=True)
+        time.sleep(1)  # For the launcher to pass that on.
+        MPI.COMM_WORLD.Abort(1)
+
+
 @pytest.fixture(autouse=MPI.COMM_WORLD.size > 1)
 def collect_garbage_together():
     """The destructors of DOLFINx's problems are collective, so no rank may reach one alone."""
