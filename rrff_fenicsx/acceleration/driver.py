@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
@@ -16,6 +17,7 @@ from rrff_fenicsx.acceleration.branches import BranchGuard
 from rrff_fenicsx.acceleration.call import Call, Candidate, Outcome, StageReport
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost
+from rrff_fenicsx.acceleration.memory.history import DEPTH
 from rrff_fenicsx.acceleration.memory.memory import LastAnswer
 from rrff_fenicsx.acceleration.memory.reduced_model import SUMMARY_KEYS, ReducedModel
 from rrff_fenicsx.acceleration.policy.policy import Policy
@@ -47,6 +49,7 @@ class Driver:
         self._stages: Sequence | None = None
         self._branches, self._switches = BranchGuard(), SwitchProbe()
         self._is_steered = False
+        self._put_aside: deque[np.ndarray] = deque(maxlen=DEPTH - 1)
 
     @property
     def stages(self) -> Sequence:
@@ -85,6 +88,7 @@ class Driver:
             self._forget_path()
             return self.tally.count(SOLVER, StageReport.of_solver(host.solve_plainly()))
         self._tried: list[str] = []
+        policy.open_call()
         try:
             with policy.costs.timing("call"):
                 method, report = self._answer(rescue)
@@ -98,18 +102,20 @@ class Driver:
         return self.tally.count(method, replace(report, seconds=spent["call"]))
 
     def _answer(self, rescue: Rescue | None) -> tuple[str, StageReport]:
-        host = self.host
-        self._agree_on_uses()
-        host.refusal = host.why_plain()
+        host, memory = self.host, getattr(self.host, "memory", None)
+        reason = self.policy.why_plain(
+            has_good_start=bool(memory and memory.has_good_start), is_behind=bool(self._put_aside)
+        )
+        if watches := not reason or self.policy.watches_plain_calls:
+            self._agree_on_uses()
+            host.refusal = host.why_plain()
         refusal = host.refusal or (self._is_steered and "the program steers by Newton's count")
-        memory = getattr(host, "memory", None)
-        reason = refusal or self.policy.why_plain(bool(memory and memory.has_good_start))
+        reason = refusal or reason
         if reason:
             log.debug("All stages are passed over: %s", reason)
             self.tally.reasons[reason] += 1
-        if refusal or (reason and not self.policy.watches_plain_calls):
-            self._forget_path()
-            return SOLVER, self._ask_solver(host.state() if rescue else None, rescue)
+        if refusal or not watches:
+            return SOLVER, self._leave_to_solver(rescue, keeps_answer=not refusal)
         state = host.state()
         self._switches.note_state(state)
         if not self.policy.calls and host.forms() is None:  # Its first assembly tells its spaces.
@@ -146,6 +152,16 @@ class Driver:
             self.tally.worst_difference = max(self.tally.worst_difference, difference)
         self._learn_from_solver(call, proposals, report, keeps_factors=checked is not None)
         return checked.method if checked else SOLVER, report
+
+    def _leave_to_solver(self, rescue: Rescue | None, *, keeps_answer: bool) -> StageReport:
+        """A copy of the answer costs next to nothing, and gives the next attempt a good start."""
+        self._forget_path()
+        report = self._ask_solver(self.host.state() if rescue else None, rescue)
+        if keeps_answer and report.converged:
+            self._put_aside.append(self.host.x.array_r.copy())
+        else:
+            self._put_aside.clear()
+        return report
 
     def _agree_on_uses(self) -> None:
         """One rank alone may have looked at the count or the matrix."""
@@ -268,6 +284,7 @@ class Driver:
             self._is_steered |= (
                 call.continues and call.on_path and history.is_known and not host.linear
             )
+            self._put_aside.clear()
             host.kept = None if host.kept == "own" else host.kept
             self._forget_path()
             return
@@ -275,20 +292,26 @@ class Driver:
         with host.keeping_private_factors() if keeps_factors else nullcontext():
             residual = host.after_solver(call.state, x)
         if not keeps_factors:
-            self.policy.renewal.renewed(self.policy.renewal_seconds)
+            self.policy.renewal.restart(self.policy.renewal_seconds)
         self._learn(call, Candidate(x, SOLVER, 0.0, residual=residual), proposals)
 
     def _learn(self, call: Call, answer: Candidate, proposals: list[Candidate]) -> None:
         host, memory = self.host, self.host.memory
         values, last = host.equations.values if host.equations else None, memory.last
         memory.last = LastAnswer(answer.x, answer.error, answer.residual, values, call.continues)
+        earlier = list(self._put_aside)
+        self._put_aside.clear()
         if answer.method == "kept factors":
             memory.history.restart()
             return
         with self.policy.costs.timing("learning"):
             if not np.isfinite(scales := host.fields.scales(answer.x, call.reference)).all():
                 return self._forget_path()
-            if last is not None:
+            fits = all(len(x) == len(answer.x) for x in earlier)
+            if earlier and host.comm.allreduce(fits, MPI.LAND):
+                memory.history.resume(earlier, scales)
+                memory.steps.append(host.fields.norm(answer.x - earlier[-1]))
+            elif last is not None:
                 memory.steps.append(host.fields.norm(answer.x - last.x))
             memory.history.append(answer.x, scales)
             self.stages.learn(Outcome(call, answer, proposals, scales))

@@ -44,6 +44,7 @@ class Session:
         tolerance: As for ``Accelerator``.
         checks: As for ``Driver``.
         insists: As for ``Policy``.
+        age: The seconds that the program has run already.
         observer: Is told of each converged call, with the host and the state before it.
 
     Attributes:
@@ -59,6 +60,7 @@ class Session:
         *,
         checks: bool = False,
         insists: bool = False,
+        age: float = 0.0,
         observer: Callable[[Entry, Host, Any], None] | None = None,
     ) -> None:
         self.tolerance, self.checks, self._insists = tolerance, checks, insists
@@ -70,7 +72,7 @@ class Session:
         self.vectors: tuple[Any, Any]
         self.entries: list[Entry] = []
         self.assemblies: dict[str, AssemblyTally] = {}
-        self._reserve = Reserve()
+        self._reserve = Reserve(age)
         self._by_owner: dict[int, Entry] = {}
         self._latest: dict[tuple, Entry] = {}
 

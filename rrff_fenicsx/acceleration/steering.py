@@ -5,12 +5,15 @@ Such a program keeps to Newton's own steps. One that only prints or adds up the 
 
 from __future__ import annotations
 
+import dis
+import sys
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 _SAME_FACTOR = 1e-9
+_IN_PLACE_ADD = next(i.arg for i in dis.get_instructions("a += 1") if i.opname == "BINARY_OP")
 
 
 class Steering:
@@ -65,6 +68,21 @@ class Count(int):
         total = super().__add__(other)
         return total if total is NotImplemented else Count(total, self._steering)
 
+    def __int__(self) -> int:
+        self._note_conversion()
+        return super().__int__()
+
+    def __float__(self) -> float:
+        self._note_conversion()
+        return super().__float__()
+
+    def _note_conversion(self) -> None:
+        """NumPy converts a count that is only logged, as in ``counts[step] += count``."""
+        caller = sys._getframe(2)
+        operation, argument = caller.f_code.co_code[caller.f_lasti : caller.f_lasti + 2]
+        adds = dis.opname[operation] == "BINARY_OP" and argument == _IN_PLACE_ADD
+        self._steering.is_noticed |= not (adds or dis.opname[operation] == "STORE_SUBSCR")
+
     def __reduce__(self) -> tuple:
         return int, (int(self),)
 
@@ -87,5 +105,4 @@ for _name in ("lt", "le", "gt", "ge", "eq", "ne"):
 for _name in ("sub", "mul", "truediv", "floordiv", "mod", "pow"):
     for _method in (f"__{_name}__", f"__r{_name}__"):
         setattr(Count, _method, _noticing(_method, compares=False))
-for _method in ("__int__", "__float__", "__neg__"):
-    setattr(Count, _method, _noticing(_method, compares=False))
+setattr(Count, "__neg__", _noticing("__neg__", compares=False))  # noqa: B010

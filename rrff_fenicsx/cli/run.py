@@ -35,7 +35,7 @@ def run_command(words: list[str]) -> Any:
             observer = Observer(recorder := Recorder(options.record))
     except InputError as error:
         return f"rrff: error: {error}" if comm.rank == 0 else 1
-    session = Session(tolerance, checks=options.check, observer=observer)
+    session = Session(tolerance, checks=options.check, observer=observer, age=time.process_time())
     began, status, failure = time.perf_counter(), None, None
     with ExitStack() as stack:
         if comm.size > 1 and "OMP_NUM_THREADS" not in os.environ:

@@ -105,6 +105,17 @@ class KspHost(Host):
         return self.kept is not None and self._is_equal(self._kept_image)
 
     @property
+    def drift(self) -> float:
+        """How much the matrix differs from any multiple of the kept one, relative to itself."""
+        self.matrix()
+        if self.kept is None:
+            return 1.0
+        now, kept = self._image, self._kept_image
+        overlap = abs(self.fields.sum(np.array([np.vdot(now, kept)]))[0])
+        cosine = overlap / self.fields.norm(now) / self.fields.norm(kept)
+        return float(np.sqrt(abs(1 - cosine**2)))
+
+    @property
     def has_exact_factors(self) -> bool:
         """Whether the kept factors solve with their own matrix exactly."""
         return self.kept == "private" or (self.kept == "own" and self.package is not None)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 from functools import cache
 from math import comb
 from typing import NamedTuple
@@ -12,13 +13,14 @@ import numpy as np
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.fem.solving.fields import Fields
 
-_DEPTH = 12
+DEPTH = 12
 _DEGREES = range(8)
 _ORDERS = (3, 6, 10)  # Of the autoregressions.
 _RIDGE = 1e-11  # Relative. A Gram matrix resolves no more than this.
 _FEWEST_FOR_PATH = 5
+_TRIALS = 3  # The latest forecasts, which tell whether the path is smooth.
 # Row j is the j-th backward difference in terms of the answers, latest first, and vice versa.
-_BINOMIALS = np.array([[(-1) ** i * comb(j, i) for i in range(_DEPTH)] for j in range(_DEPTH)])
+_BINOMIALS = np.array([[(-1) ** i * comb(j, i) for i in range(DEPTH)] for j in range(DEPTH)])
 
 
 class _Rule(NamedTuple):
@@ -50,7 +52,7 @@ class History:
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
         self._table = np.zeros((0, fields.size), fields.dtype)
-        self._foretold: deque[bool] = deque(maxlen=3)
+        self._foretold: deque[bool] = deque(maxlen=_TRIALS)
         self.is_smooth, self.is_path, self.is_known = False, True, False
         self.restart()
 
@@ -67,14 +69,25 @@ class History:
         self._rules: dict[tuple[int, bool], _Rule] = {}
         self._misses: dict[tuple[int, bool], float] = {}
 
-    def append(self, x: np.ndarray, scales: np.ndarray) -> None:
+    def resume(self, answers: Sequence[np.ndarray], scales: np.ndarray) -> None:
+        """Begin again from answers that were only put aside. The last few try the rules."""
+        self.restart()
+        for x in answers[:-_TRIALS]:
+            self._push(x)
+        for x in answers[-_TRIALS:]:
+            self.append(x, scales)
+
+    def _push(self, x: np.ndarray) -> None:
         if not len(self._table):
-            self._table = np.zeros((_DEPTH, len(x)), x.dtype)
-        self._count, row = min(self._count + 1, _DEPTH), x
+            self._table = np.zeros((DEPTH, len(x)), x.dtype)
+        self._count, row = min(self._count + 1, DEPTH), x
         for stored in self.differences:
             stored[:], row = row, row - stored
-        rows = self.differences
-        gram = self._fields.sum((rows.conj() * self._fields.weights(scales)) @ rows.T)
+
+    def append(self, x: np.ndarray, scales: np.ndarray) -> None:
+        self._push(x)
+        rows = self.differences * np.sqrt(self._fields.weights(scales))
+        gram = self._fields.sum(rows.conj() @ rows.T)
         self._judge_rules(gram)
         self._fit_rules(gram)
         if self._count >= _FEWEST_FOR_PATH:

@@ -42,7 +42,10 @@ class Costs:
             yield
         finally:
             clock.charge(work)
-            self._timed.append((work, clock.now() - began))
+            self.note(work, clock.now() - began)
+
+    def note(self, work: str, seconds: float) -> None:
+        self._timed.append((work, seconds))
 
     def share(self, comm: MPI.Comm) -> dict[str, float]:
         """The seconds of each kind of work since the last time. Collective."""

@@ -41,14 +41,15 @@ class StageAccount:
 
 
 class Reserve:
-    """What a whole program may still lose, on this rank's clock."""
+    """What a whole program may still lose, on this rank's clock. ``age`` is its time so far."""
 
-    def __init__(self) -> None:
-        self._began, self.saved = costs.clock.now(), 0.0
+    def __init__(self, age: float = 0.0) -> None:
+        self.last_call_ended, self.saved = costs.clock.now(), 0.0
+        self.began = self.last_call_ended - age
 
     @property
     def seconds(self) -> float:
-        return T.program_share * (costs.clock.now() - self._began + self.saved) + self.saved
+        return T.program_share * (costs.clock.now() - self.began + self.saved) + self.saved
 
 
 class Policy:
@@ -66,7 +67,8 @@ class Policy:
     """
 
     def __init__(self, reserve: Reserve | None = None, *, insists: bool = False) -> None:
-        self._reserve, self._investing, self._had_chance = reserve, False, False
+        self._reserve = reserve
+        self._investing = self._has_invested = self._had_chance = self._is_waking = False
         self.costs, self.renewal, self.insists = Costs(), RenewalSchedule(), insists
         self.accounts: dict[str, StageAccount] = {}
         self.funds = {"audit": 0.0, "regression": 0.0, "training": 0.0}
@@ -114,27 +116,46 @@ class Policy:
         """Whether to risk these seconds on factors that would speed up every later call."""
         reserve = self._reserve.seconds if self._reserve else 0.0
         self._investing = comm.allreduce(reserve, MPI.MIN) >= seconds
-        return self._investing or self.affords(seconds)
+        self._has_invested = self._investing or self.affords(seconds)
+        return self._has_invested
 
-    def why_plain(self, has_good_start: bool) -> str | None:
-        """Why the next call should be the user's own, if it should."""
+    def why_plain(self, *, has_good_start: bool, is_behind: bool) -> str | None:
+        """Why the next call should be the user's own, if it should.
+
+        Args:
+            has_good_start: Whether the stages can expect one.
+            is_behind: Whether the last call went unwatched.
+        """
         if not self._plain:
             return "the first calls measure the solver"
         if self.insists:
             return None
         if self.is_too_quick:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
-        # Once it has stood down, it waits until an attempt can be paid for.
-        self._rests = self.balance < self._rests * max(self._at_risk, self._last_loss)
-        overdraft = self.balance > -T.overdraft * self.plain_seconds
-        if has_good_start and overdraft and not self._had_chance:
-            self._rests, self._had_chance = False, self._rests
-        if self._rests:
+        if not self._is_waking:
+            self._rests = self._should_rest(has_good_start)
+        self._is_waking = is_behind and not self._rests
+        if self._rests or self._is_waking:
             return "no method was faster than the solver"
         doubtful = T.doubtful_gain * self.costs.usual("call") > self.plain_seconds
         if doubtful and self._since_plain >= T.baseline_every:
             return "the solver's time is measured again"
         return None
+
+    def _should_rest(self, has_good_start: bool) -> bool:
+        if self._rests:  # It waits until another attempt like the last can be paid for.
+            needed = max(self._at_risk, self._last_loss)
+        elif self._last_loss < 0:
+            needed = -T.overdraft * self.plain_seconds
+        else:
+            needed = max(self._last_loss - self._at_risk, 0)
+        if self.balance >= needed:
+            return False
+        promising = has_good_start or self._has_invested
+        if promising and not self._had_chance and self.balance > -T.overdraft * self.plain_seconds:
+            self._had_chance = True
+            return False
+        return True
 
     @property
     def dropped(self) -> list[str]:
@@ -157,7 +178,8 @@ class Policy:
     def step_seconds(self) -> float:
         """Of one residual and one solve with the kept factors."""
         guess = self.renewal_seconds / _STEPS_A_RENEWAL
-        return self.costs.usual("residual") + self.costs.usual("substitution", guess)
+        parts = self.costs.usual("residual") + self.costs.usual("substitution", guess)
+        return parts + self.costs.usual("mixing")
 
     def prefers_renewal(
         self, steps_done: int, steps_needed: float, rate: float, *, guided: bool = False
@@ -171,6 +193,10 @@ class Policy:
         if guided and 2 * steps_done < worth:  # New factors would have to be projected too.
             return False
         return steps_needed > worth + T.settling_steps or (steps_done > worth and steps_needed > 2)
+
+    def drift_is_hopeless(self, drift: float) -> bool:
+        """Whether old factors would take longer than new ones, after such a change of matrix."""
+        return drift ** (self.renewal_seconds / self.step_seconds) > T.hoped_for_gain
 
     def gives_up(self, steps: int, renewals: int) -> bool:
         """Whether one more Jacobian would put more time at risk than may be lost."""
@@ -202,6 +228,12 @@ class Policy:
             self.saved = calls * plain_seconds - seconds
             self._credit = min(max(self.saved, 0), T.most_credit * plain_seconds)
 
+    def open_call(self) -> None:
+        """A whole program's own work since its last solve adds to what may be lost."""
+        if (reserve := self._reserve) is not None:
+            since = reserve.last_call_ended if self.calls else reserve.began
+            self.costs.note("own work", costs.clock.now() - since)
+
     def close_call(
         self, comm: MPI.Comm, tried: Collection[str], iterations: int, *, missed: bool
     ) -> dict[str, float]:
@@ -231,14 +263,17 @@ class Policy:
         self.seconds, self.saved = self.seconds + seconds, self.saved + plain - seconds
         self._plain_total += plain
         if tried:
-            self._last_loss = min(seconds - plain, self.plain_seconds)
+            self._last_loss = seconds - plain
+        self._has_invested &= "renewal" in spent
         self._had_chance &= 2 * seconds > plain and self.balance < self._at_risk
         if "learning" in spent and not tried:
             self._overhead = seconds - plain
-        self._credit += (1 + T.loss_share) * plain - seconds
+        earned = min(T.loss_share * spent.get("own work", 0.0), T.most_from_own_work * plain)
+        self._credit += earned + (1 + T.loss_share) * plain - seconds
         self._credit = min(self._credit, T.most_credit * self.plain_seconds)
         if self._reserve is not None:
             self._reserve.saved += plain - seconds
+            self._reserve.last_call_ended = costs.clock.now()
         if self._investing:  # It is paid from the reserve, and must not stop its own use.
             self._credit += max(self._at_risk - self.balance, 0)
             self._investing = False

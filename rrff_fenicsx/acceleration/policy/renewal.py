@@ -18,8 +18,13 @@ class RenewalSchedule:
     def is_due(self, *, on_path: bool) -> bool:
         return self._at_once > 0 or (on_path and self._last * self._calls > self._total)
 
-    def renewed(self, seconds: float) -> None:
+    def restart(self, seconds: float) -> None:
+        """There are new factors, which took so long."""
         self._total, self._calls, self._last = seconds, 0, 0.0
+
+    def renewed(self, seconds: float) -> None:
+        """They were made because this schedule, or a failure, asked for them."""
+        self.restart(seconds)
         self._at_once = max(self._at_once - 1, 0)
 
     def served(self, seconds: float) -> None:
@@ -27,6 +32,10 @@ class RenewalSchedule:
         self._total, self._calls, self._last = self._total + seconds, self._calls + 1, seconds
         if self._calls > 1:
             self._backoff = 0
+
+    def relent(self) -> None:
+        """Try old factors again."""
+        self._at_once = 0
 
     def failed(self) -> None:
         """Old factors did not do. If they were only one call old, the next may not either."""

@@ -10,6 +10,9 @@ class Thresholds:
     loss_share: float = 0.045
     #: Where a whole program is accelerated, a factorisation may risk this share of all its time.
     program_share: float = 0.09
+    #: In plain solves: the most that its own work before a call adds. A short loop must not lose
+    #: the share of a long set-up.
+    most_from_own_work: float = 1
     #: In plain solves: what an attempt may risk beyond that, and needs before it is made again.
     least_attempt: float = 0.4
     #: In plain solves: the balance that an attempt from a poor start needs, since it may be lost.
@@ -82,11 +85,15 @@ class Thresholds:
     most_renewals: int = 10
     #: With a Jacobian from a turned solid, the first steps go wrong before the mixing repairs them.
     settling_steps: int = 3
+    #: Old factors are not tried if they cannot shrink an error this much in the time of new ones.
+    hoped_for_gain: float = 1e-4
     #: An iterate is far from the answer if its correction exceeds this share of the step. There
     #: old factors mislead, and only Newton's own steps are safe.
     far: float = 0.2
     #: After old factors have failed, at most this many calls in a row renew them at once.
     longest_backoff: int = 16
+    #: New factors that finish in so few steps were hardly needed, and end that.
+    easy_steps: int = 2
     #: Corrections that are always enough to damp what an extrapolation amplifies.
     damping_steps: int = 3
     #: Fewer are enough if they leave this share of a disturbance.
@@ -99,6 +106,8 @@ class Thresholds:
     stiffness_every: int = 8
     #: In between, the first residual is taken to be this share of what that ratio gives.
     first_residual_margin: float = 0.5
+    #: On a smooth path, extrapolation replaces a recombination that takes this share of a solve.
+    dear_start: float = 0.15
     #: How much an extrapolation may amplify noise: in exact answers, and in those to a tolerance.
     exact_noise_gain: float = 3000
     tolerant_noise_gain: float = 40

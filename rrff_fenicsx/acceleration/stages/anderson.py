@@ -64,7 +64,8 @@ class Anderson:
                 if self._guide.update is not None:
                     correction -= self._guide.update(residual)
             self._correction = correction
-            self._measure(correction)
+            with self._host.costs.timing("mixing"):
+                self._measure(correction)
         return self._correction
 
     @property

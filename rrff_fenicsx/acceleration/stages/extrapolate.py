@@ -19,6 +19,8 @@ class Extrapolate(Stage):
     name = "extrapolation"
 
     def why_not(self, call: Call, best: Candidate | None) -> str | None:
+        if best is not None:
+            return "there is a start already"
         if len(self.memory.history) < 2:
             return "it needs two answers on one path"
         if np.inf > self.memory.history.miss > T.hopeless_miss:
@@ -48,6 +50,9 @@ class Recombine(Stage):
             return "there is a start already"
         if self.host.package is not None and self.policy.renewal.is_due(on_path=call.on_path):
             return "new factors need no start"
+        dear = self.policy.costs.usual(self.name) > T.dear_start * self.policy.plain_seconds
+        if dear and call.on_path and self.memory.history.is_smooth:
+            return "extrapolation gives a start sooner"
         return None if len(self.memory.history) else "there is no earlier answer"
 
     def propose(self, call: Call, best: Candidate | None) -> Candidate | None:

@@ -11,7 +11,7 @@ from rrff_fenicsx.acceleration.call import Call, Candidate
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.stages.anderson import Anderson
-from rrff_fenicsx.acceleration.stages.renewing import renew
+from rrff_fenicsx.acceleration.stages.renewing import has_slow_factors, renew
 from rrff_fenicsx.acceleration.stages.stage import Stage
 
 _LEAST_CONTRACTION = 1e-3  # What one step is credited with at best, until its result is seen.
@@ -45,7 +45,7 @@ class Iterate(Stage):
         start = best or Candidate(host.as_start(call.state, call.state), self.name)
         # From a reduced solution, one new Jacobian gets to the end sooner than an old one does.
         restarts = call.tolerance is None and start.guide is not None
-        due = start.guide is None and schedule.is_due(on_path=call.on_path)
+        due = start.guide is None and self._are_factors_due(call, start)
         is_old, steps, renewals = not (host.kept is None or due or restarts), 0, 0
         while True:
             if not is_old:
@@ -57,6 +57,8 @@ class Iterate(Stage):
             steps += iteration.steps
             if answer is not None:
                 schedule.served((iteration.steps + 1) * policy.step_seconds)
+                if steps <= T.easy_steps and not host.linear:
+                    schedule.relent()
                 return replace(answer, iterations=renewals)
             if is_old:
                 schedule.failed()
@@ -72,6 +74,13 @@ class Iterate(Stage):
             elif not is_old:  # The step did not seem to help, but Newton's method would go on.
                 start = replace(start, x=newton)
             start, is_old = replace(start, residual=None, correction=None, guide=None), False
+
+    def _are_factors_due(self, call: Call, start: Candidate) -> bool:
+        host, policy = self.host, self.policy
+        if policy.renewal.is_due(on_path=call.on_path) or has_slow_factors(host, policy):
+            return True
+        needs_many_steps = call.tolerance is None and start.method == "recombination"
+        return needs_many_steps and policy.drift_is_hopeless(cast(KspHost, host).drift)
 
     def _renew(self, start: Candidate) -> Candidate:
         renew(self.host, self.policy, start.x)

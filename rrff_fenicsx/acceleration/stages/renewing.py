@@ -7,11 +7,26 @@ import numpy as np
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.policy.policy import Policy
 
+# A solve with the factors of the former takes two to four times as long as with the latter.
+_SLOW, _QUICK = ("mumps", "superlu_dist"), ("cholmod", "petsc")
+
 
 def renew(host: Host, policy: Policy, x: np.ndarray) -> None:
     """Collective."""
     host.renew(x, privately=private_factors_pay(host, policy))
     policy.renewal.renewed(policy.renewal_seconds)
+
+
+def has_slow_factors(host: Host, policy: Policy) -> bool:
+    """Whether the user's own factors are kept, and quicker ones can be paid for. Collective."""
+    factors, package = host.memory.factors, host.package
+    if host.kept != "own" or package is None or package.name not in _SLOW:
+        return False
+    if not host.operator.assembled or (host.matrix_is_used and not host.linear):
+        return False
+    seconds = factors.forecast(host.operator).factorisation
+    quicker = factors.package is not None and factors.package.name in _QUICK
+    return quicker and seconds < np.inf and policy.invests(host.comm, seconds)
 
 
 def private_factors_pay(host: Host, policy: Policy) -> bool:

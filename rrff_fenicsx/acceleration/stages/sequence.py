@@ -29,7 +29,7 @@ log = logging.getLogger("rrff_fenicsx.acceleration")
 S = TypeVar("S", bound=Stage)
 LINEAR: tuple[type[Stage], ...] = (
     *(GrowBasis, Difference, CombineMatrices, Substitute, Predict, ProjectMatrix),
-    *(Recombine, Iterate, WarmKrylov),
+    *(Recombine, Extrapolate, Iterate, WarmKrylov),
 )
 NONLINEAR: tuple[type[Stage], ...] = (
     *(GrowBasis, Difference, Extrapolate, Predict, SampledCells, Iterate),

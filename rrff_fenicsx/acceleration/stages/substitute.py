@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import numpy as np
-
 from rrff_fenicsx.acceleration.call import Call, Candidate
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
-from rrff_fenicsx.acceleration.stages.renewing import private_factors_pay, renew
+from rrff_fenicsx.acceleration.stages.renewing import has_slow_factors, private_factors_pay, renew
 from rrff_fenicsx.acceleration.stages.stage import Stage
-
-# A solve with the factors of the former takes two to four times as long as with the latter.
-_SLOW, _QUICK = ("mumps", "superlu_dist"), ("cholmod", "petsc")
 
 
 class Substitute(Stage):
@@ -30,17 +25,10 @@ class Substitute(Stage):
 
     def propose(self, call: Call, best: Candidate | None) -> Candidate | None:
         host = self.host
-        if not (host.has_present_factors and host.has_exact_factors) or self._has_slow_factors():
+        usable = host.has_present_factors and host.has_exact_factors
+        if not usable or has_slow_factors(host, self.policy):
             renew(host, self.policy, call.state)
         if not host.has_exact_factors:
             return None
         x, exact = host.solve_by_factors()
         return Candidate(x, self.name, error=0.0) if exact else Candidate(x, self.name)
-
-    def _has_slow_factors(self) -> bool:
-        host, factors, package = self.host, self.memory.factors, self.host.package
-        if host.kept == "private" or package is None or package.name not in _SLOW:
-            return False
-        seconds = factors.forecast(host.operator).factorisation
-        quicker = factors.package is not None and factors.package.name in _QUICK
-        return quicker and seconds < np.inf and self.policy.invests(host.comm, seconds)
