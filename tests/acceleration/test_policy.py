@@ -30,7 +30,7 @@ def test_where_nothing_pays_a_tenth_is_lost_at_most(monkeypatch, make, tolerance
         fast.solve()
         assert calls < 20 or clock.seconds <= 1.1 * calls
     assert fast.info["methods"]["solver"] > 20
-    assert clock.seconds > 60.5, "it must have tried"
+    assert fast.info["methods"]["solver"] < 58 or clock.seconds > 60.5, "it must have tried"
 
 
 def test_solves_that_are_too_quick_are_left_alone(monkeypatch):

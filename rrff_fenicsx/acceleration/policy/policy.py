@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections import deque
 from collections.abc import Collection
 
@@ -67,7 +68,7 @@ class Policy:
     """
 
     def __init__(self, reserve: Reserve | None = None, *, insists: bool = False) -> None:
-        self._reserve = reserve
+        self._reserve, self._wish = reserve, math.inf  # The cost of factors that had to wait.
         self._investing = self._has_invested = self._had_chance = self._is_waking = False
         self.costs, self.renewal, self.insists = Costs(), RenewalSchedule(), insists
         self.accounts: dict[str, StageAccount] = {}
@@ -112,11 +113,11 @@ class Policy:
     def affords(self, seconds: float) -> bool:
         return self.insists or self.balance >= seconds
 
-    def invests(self, comm: MPI.Comm, seconds: float) -> bool:
+    def invests(self, seconds: float) -> bool:
         """Whether to risk these seconds on factors that would speed up every later call."""
-        reserve = self._reserve.seconds if self._reserve else 0.0
-        self._investing = comm.allreduce(reserve, MPI.MIN) >= seconds
+        self._investing = self.costs.latest("reserve") >= seconds
         self._has_invested = self._investing or self.affords(seconds)
+        self._wish = math.inf if self._has_invested else seconds
         return self._has_invested
 
     def why_plain(self, *, has_good_start: bool, is_behind: bool) -> str | None:
@@ -143,6 +144,9 @@ class Policy:
         return None
 
     def _should_rest(self, has_good_start: bool) -> bool:
+        if self.costs.latest("reserve") >= self._wish:
+            self._wish = math.inf
+            return False
         if self._rests:  # It waits until another attempt like the last can be paid for.
             needed = max(self._at_risk, self._last_loss)
         elif self._last_loss < 0:
@@ -233,6 +237,7 @@ class Policy:
         if (reserve := self._reserve) is not None:
             since = reserve.last_call_ended if self.calls else reserve.began
             self.costs.note("own work", costs.clock.now() - since)
+            self.costs.note("reserve", reserve.seconds)
 
     def close_call(
         self, comm: MPI.Comm, tried: Collection[str], iterations: int, *, missed: bool
@@ -253,6 +258,8 @@ class Policy:
         if self.calls < T.plain_calls:
             self._first = plain
         elif "plain" in spent and iterations:
+            if self._since_plain > 1 and not tried and plain > T.doubtful_gain * self.plain_seconds:
+                self._credit += plain - self.plain_seconds  # The call before was as hard as this.
             # The solver gets the hardest calls, so one that follows a failed attempt counts less.
             share = min(1.0, 2 * self.plain_seconds / (plain or 1)) if tried else 1.0
             self._plain.append(share * plain)

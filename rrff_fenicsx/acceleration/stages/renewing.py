@@ -26,7 +26,7 @@ def has_slow_factors(host: Host, policy: Policy) -> bool:
         return False
     seconds = factors.forecast(host.operator).factorisation
     quicker = factors.package is not None and factors.package.name in _QUICK
-    return quicker and seconds < np.inf and policy.invests(host.comm, seconds)
+    return quicker and seconds < np.inf and policy.invests(seconds)
 
 
 def private_factors_pay(host: Host, policy: Policy) -> bool:
@@ -44,6 +44,6 @@ def private_factors_pay(host: Host, policy: Policy) -> bool:
     if package is not None:
         same = package.name == "mumps" and factors.package in (package, ("lu", "mumps"))
         extra = min(forecast.factorisation, policy.plain_seconds) / 2  # The ordering.
-        return (host.is_rebuilt or not same) and policy.invests(host.comm, extra)
+        return (host.is_rebuilt or not same) and policy.invests(extra)
     krylov = policy.costs.usual("krylov") or policy.plain_seconds / policy.iterations
-    return 2 * forecast.substitution < krylov and policy.invests(host.comm, forecast.factorisation)
+    return 2 * forecast.substitution < krylov and policy.invests(forecast.factorisation)
