@@ -7,6 +7,7 @@ from rrff_fenicsx.acceleration.policy import costs
 # In plain solves, as for a large problem.
 LARGE = {
     "plain": 1.0,
+    "rough solve": 0.65,
     "renewal": 0.3,
     "assembly": 0.1,
     "krylov": 0.3,

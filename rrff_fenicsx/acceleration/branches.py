@@ -71,9 +71,9 @@ class BranchGuard:
         suspect = self._was_blocked or self._checks < T.branch_probation
         return suspect or not self._checks % T.branch_check_every
 
-    def settle(self, host: Host, call: Call, doubted: np.ndarray) -> None:
-        """Compare a doubted answer with the solver's, which the unknowns hold."""
-        findings, norm, true = host.memory.findings, host.fields.norm, host.state()
+    def settle(self, host: Host, call: Call, doubted: np.ndarray, true: np.ndarray) -> None:
+        """Compare a doubted answer with the solver's."""
+        findings, norm = host.memory.findings, host.fields.norm
         if norm(doubted - true) > T.other_branch * norm(doubted - call.state):
             findings.several_solutions = True
         else:

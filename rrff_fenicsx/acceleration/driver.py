@@ -7,7 +7,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
-from typing import Any, TypeAlias, cast
+from typing import Any, TypeAlias
 
 from mpi4py import MPI
 
@@ -22,7 +22,9 @@ from rrff_fenicsx.acceleration.memory.memory import LastAnswer
 from rrff_fenicsx.acceleration.memory.reduced_model import SUMMARY_KEYS, ReducedModel
 from rrff_fenicsx.acceleration.policy.policy import Policy
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
+from rrff_fenicsx.acceleration.stages.iterate import Iterate
 from rrff_fenicsx.acceleration.stages.sequence import Sequence
+from rrff_fenicsx.acceleration.stages.shorten import ShortenNewton
 from rrff_fenicsx.acceleration.switches import SwitchProbe
 from rrff_fenicsx.acceleration.tally import Tally
 from rrff_fenicsx.fem.solving.report import SolveReport
@@ -32,6 +34,7 @@ log = logging.getLogger("rrff_fenicsx.acceleration")
 # Solves in the user's robust way, from the state that it is given.
 Rescue: TypeAlias = Callable[[np.ndarray], SolveReport]
 SOLVER = "solver"
+_ON_THE_BRANCH = ("difference", ShortenNewton.name)
 
 
 class Driver:
@@ -96,8 +99,9 @@ class Driver:
             policy.costs.discard()
             self._forget_path()
             raise
-        iterations = report.converged * (1 if host.linear else report.iterations)
-        missed = method in (SOLVER, "iteration")
+        iterations = report.iterations + T.spared_steps * (method == ShortenNewton.name)
+        iterations = report.converged * (1 if host.linear else iterations)
+        missed = method in (SOLVER, Iterate.name, ShortenNewton.name)
         spent = policy.close_call(host.comm, self._tried, iterations, missed=missed)
         return self.tally.count(method, replace(report, seconds=spent["call"]))
 
@@ -145,7 +149,7 @@ class Driver:
         with self.policy.costs.timing("check") if checked else nullcontext():
             report = self._ask_solver(state, rescue)
         if report.converged and doubted is not None:
-            self._branches.settle(host, call, doubted)
+            self._branches.settle(host, call, doubted, host.state())
         if checked is not None:
             scales = host.fields.scales(true := host.state(), np.zeros_like(true))
             difference = host.fields.relative(checked.x - true, host.fields.balanced(scales))
@@ -231,7 +235,7 @@ class Driver:
             )
             if stands_still and host.starts_solved(call.state):
                 return call, [], None
-        proposals = self.stages.propose(call, self._tried)
+        proposals = self.stages.propose(call, self._tried, cautiously=self.policy.is_cautious)
         if not proposals or not (answer := proposals[-1]).meets(call.tolerance):
             return call, proposals, None
         probes = answer.error and self._switches.is_due(host, call)
@@ -240,11 +244,16 @@ class Driver:
             host.memory.findings.has_switches = True
             return self._search(replace(call, tolerance=None))
         start = proposals[-2] if len(proposals) > 1 else None
-        branches = isinstance(host, NonlinearHost) and answer.method != "difference"
-        if branches and self._branches.doubts(cast(NonlinearHost, host), call, start, answer):
-            log.debug("The answer of %s may lie on another branch", answer.method)
+        if not isinstance(host, NonlinearHost) or answer.method in _ON_THE_BRANCH:
+            return call, proposals, None
+        if not self._branches.doubts(host, call, start, answer):
+            return call, proposals, None
+        log.debug("The answer of %s may lie on another branch", answer.method)
+        own = self.stages.propose(call, self._tried, cautiously=True)
+        if not own:
             return call, proposals, answer.x
-        return call, proposals, None
+        self._branches.settle(host, call, answer.x, own[-1].x)
+        return call, proposals + own, None
 
     def _ask_solver(self, state: np.ndarray | None, rescue: Rescue | None) -> StageReport:
         host, policy = self.host, self.policy

@@ -10,7 +10,7 @@ from rrff_fenicsx.acceleration.policy.renewal import RenewalSchedule
 from rrff_fenicsx.acceleration.stages.sampled_cells import SampledCells
 
 DEAR = {"renewal": 0.6, "residual": 0.05, "substitution": 0.05, "assembly": 0.5, "krylov": 1.0}
-DEAR |= {"sampled cells": 0.9, "combined matrices": 0.9, "projected matrix": 0.9}
+DEAR |= {"rough solve": 1.0, "sampled cells": 0.9, "combined matrices": 0.9, "projected matrix": 0.9}
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-3])

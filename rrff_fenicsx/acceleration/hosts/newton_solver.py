@@ -65,9 +65,9 @@ class NewtonSolverHost(NonlinearHost):
             return "the program changes its steps or its test"
         return super().why_plain()
 
-    def _run(self, x: np.ndarray, **changes: Any) -> None:
+    def _run(self, x: np.ndarray, **changes: Any) -> tuple[int, bool]:
         solver, level = self._solver, log.get_log_level()
-        changes |= {"convergence_criterion": "residual", "report": False, "rtol": 0.0}
+        changes = {"convergence_criterion": "residual", "report": False, "rtol": 0.0} | changes
         changes |= {"error_on_nonconvergence": False}
         before = {name: getattr(solver, name) for name in changes}
         self.x.setArray(x)
@@ -76,7 +76,7 @@ class NewtonSolverHost(NonlinearHost):
         try:
             for name, value in changes.items():
                 setattr(solver, name, value)
-            cpp.nls.petsc.NewtonSolver.solve(solver, self.x)
+            return cpp.nls.petsc.NewtonSolver.solve(solver, self.x)
         finally:
             log.set_log_level(level)
             for name, value in before.items():
@@ -91,6 +91,11 @@ class NewtonSolverHost(NonlinearHost):
             self._run(x, max_it=1, atol=0.0, relaxation_parameter=0.0)
         self.x.setArray(x)
         self._evaluated_at = x
+
+    def _stop_early(self, share: float, size: float) -> int | None:
+        by_steps = {"convergence_criterion": "incremental", "atol": share * size}
+        count, converged = self._run(self.state(), **by_steps)
+        return count if converged else None
 
     def _restore_matrix(self, x: np.ndarray) -> None:
         state = self.state()

@@ -19,6 +19,7 @@ from rrff_fenicsx.fem.compat_forms import signature
 from rrff_fenicsx.fem.forms.equations import Forms
 from rrff_fenicsx.fem.solving.newton import has_bounds, why_snes_ignores_guess
 from rrff_fenicsx.fem.solving.report import SolveReport
+from rrff_fenicsx.fem.solving.settings import tolerances, tolerating_failure
 
 _Reason = PETSc.SNES.ConvergedReason
 _REPEATABLE = 1e-9  # Two residuals at one point differ by no more than this, but for a memory.
@@ -55,6 +56,16 @@ class NonlinearHost(Host):
     @abstractmethod
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
         """The residual, by the solver's own callback."""
+
+    @abstractmethod
+    def _stop_early(self, share: float, size: float) -> int | None:
+        """As ``solve_roughly``, but it leaves this host as it is."""
+
+    def solve_roughly(self, share: float, size: float) -> int | None:
+        """The solver's own steps, until one is below this share of ``size``. None on failure."""
+        count, self._evaluated_at = self._stop_early(share, size), None
+        self.kept, self.renewals = "own" if count else None, self.renewals + 1
+        return count or None
 
     @property
     @abstractmethod
@@ -221,6 +232,12 @@ class SnesHost(NonlinearHost):
         fell = size <= T.newton_accuracy * first
         short = correction <= T.beyond_last_step * stol * norm(x)
         return short and (fell or self.is_at_rounding(x, residual))
+
+    def _stop_early(self, share: float, size: float) -> int | None:
+        snes = self.snes
+        with tolerating_failure(snes), tolerances(snes, stol=max(snes.stol, share)):
+            self._plain()
+        return int(snes.getIterationNumber()) if snes.getConvergedReason() > 0 else None
 
     def solve_plainly(self) -> SolveReport:
         self._plain()

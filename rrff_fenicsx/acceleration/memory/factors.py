@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import itertools
 import logging
-import zlib
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,6 +11,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
+from rrff_fenicsx.acceleration.memory.copies import MatrixCopy, NonzeroCopy
 from rrff_fenicsx.fem.solving.fields import Fields
 from rrff_fenicsx.parallel.memory import available_bytes
 
@@ -23,6 +23,7 @@ _RECOVERED = 0.01
 _SHORT_ROWS = 16  # PETSc's own LU has the quickest solves, but factorises denser rows slowly.
 _REPLICATED = 2e6  # Up to so many entries, a copy on each of a few ranks solves sooner than MUMPS.
 _FEW_RANKS = 4
+_MANY_ZEROS = 0.4  # A smaller share of stored zeros saves less than it costs to drop them.
 # Rough costs of nested dissection, per entry and per cube or square of the widest separator.
 _SECONDS_AN_ENTRY, _SECONDS_A_CUBE, _SUBSTITUTION_AN_ENTRY = 2e-7, 6e-10, 5e-9
 _BYTES_AN_ENTRY, _BYTES_A_SQUARE = 200, 300
@@ -52,8 +53,7 @@ class Factors:
         self.ksp: PETSc.KSP | None = None
         self._matrix: PETSc.Mat | None = None
         self._packages: list[Package] | None = None
-        self._source: tuple[int, float] = 0, 0
-        self._pattern = 0
+        self._copier: MatrixCopy = MatrixCopy()
         self._forecast = Forecast(np.inf, np.inf)
 
     def forecast(self, matrix: PETSc.Mat) -> Forecast:
@@ -71,7 +71,8 @@ class Factors:
         """Factorise, and return whether any package could."""
         if self.forecast(matrix).factorisation == np.inf:
             return False
-        self._copy(matrix)
+        if (copy := self._copier.update(matrix)) is not self._matrix:
+            self._matrix, self.ksp = copy, None
         while self._packages:
             if self._factorise(self._packages[0]):
                 return True
@@ -92,12 +93,17 @@ class Factors:
         comm, self._packages = self._fields.comm, []
         if matrix.getType() not in ("seqaij", "mpiaij"):
             return
-        pointers, columns, _ = matrix.getValuesCSR()
+        pointers, columns, values = matrix.getValuesCSR()
+        zeros = comm.allreduce(len(values) - np.count_nonzero(values))
+        if zeros >= _MANY_ZEROS * comm.allreduce(len(values)):
+            self._copier = NonzeroCopy()
         filled = np.flatnonzero(np.diff(pointers))
         # DOLFINx numbers DOFs front by front, so the band is about as wide as a separator.
         bands = columns[pointers[filled + 1] - 1] - columns[pointers[filled]]
         width = comm.allreduce(float(np.median(bands)) if len(bands) else 0.0, MPI.MAX) / 2
         entries = comm.allreduce(len(columns))
+        if isinstance(self._copier, NonzeroCopy):
+            width, entries = width * (1 - zeros / entries) ** 0.5, entries - zeros
         separator = min(width * comm.size**0.5, 2 * self._fields.total ** (2 / 3))
         self._replicates = 1 < comm.size <= _FEW_RANKS and entries <= _REPLICATED
         needed = _BYTES_AN_ENTRY * entries + _BYTES_A_SQUARE * separator**2
@@ -116,20 +122,6 @@ class Factors:
         if not comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND):
             packages = [Package("cholesky", "mumps")] * is_hermitian + [Package("lu", "mumps")]
         self._packages = packages
-
-    def _copy(self, matrix: PETSc.Mat) -> None:
-        """Into the same sparsity if it can be, since that keeps the symbolic factorisation."""
-        source = matrix.id, matrix.getInfo(PETSc.Mat.InfoType.LOCAL)["nz_used"]
-        pattern = self._pattern
-        if source != self._source:
-            pointers, columns, _ = matrix.getValuesCSR()
-            pattern = zlib.crc32(columns, zlib.crc32(pointers))
-        same = self._fields.comm.allreduce(pattern == self._pattern, MPI.LAND)
-        if same and self._matrix is not None:
-            matrix.copy(self._matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN)
-        else:
-            self._matrix, self.ksp = matrix.duplicate(copy=True), None
-        self._source, self._pattern = source, pattern
 
     def _factorise(self, package: Package) -> bool:
         fields, is_new = self._fields, self.ksp is None

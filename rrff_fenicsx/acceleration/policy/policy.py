@@ -77,7 +77,7 @@ class Policy:
         self.checking = 0.0
         self._iterations: deque[float] = deque(maxlen=_RECENT)
         self._plain: deque[float] = deque(maxlen=_RECENT)
-        self._first = self._credit = self._last_loss = self._plain_total = 0.0
+        self._first = self._credit = self._last_loss = self._cautious_gain = self._plain_total = 0.0
         self._since_plain, self._rests, self._overhead = 0, False, 0.0
 
     @property
@@ -89,6 +89,15 @@ class Policy:
     def iterations(self) -> float:
         """The Jacobians that it usually takes."""
         return sum(self._iterations) / len(self._iterations) if self._iterations else _ITERATIONS
+
+    @property
+    def has_steps_to_spare(self) -> bool:
+        return self.iterations >= 2 * T.spared_steps
+
+    @property
+    def is_cautious(self) -> bool:
+        """Whether it rests, but goes on with the stages that follow the solver."""
+        return self._rests and self.has_steps_to_spare and self._cautious_gain >= 0
 
     @property
     def balance(self) -> float:
@@ -108,7 +117,7 @@ class Policy:
     def watches_plain_calls(self) -> bool:
         """Whether to learn from a call that is the user's own."""
         cheap = self._overhead <= T.cheap_learning * self.plain_seconds
-        return not self.is_too_quick and (cheap or not self._rests)
+        return not self.is_too_quick and (cheap or self._is_waking or not self._rests)
 
     def affords(self, seconds: float) -> bool:
         return self.insists or self.balance >= seconds
@@ -135,8 +144,9 @@ class Policy:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
         if not self._is_waking:
             self._rests = self._should_rest(has_good_start)
-        self._is_waking = is_behind and not self._rests
-        if self._rests or self._is_waking:
+        idle = self._rests and not self.is_cautious
+        self._is_waking = is_behind and not idle
+        if idle or self._is_waking:
             return "no method was faster than the solver"
         doubtful = T.doubtful_gain * self.costs.usual("call") > self.plain_seconds
         if doubtful and self._since_plain >= T.baseline_every:
@@ -156,7 +166,8 @@ class Policy:
         if self.balance >= needed:
             return False
         promising = has_good_start or self._has_invested
-        if promising and not self._had_chance and self.balance > -T.overdraft * self.plain_seconds:
+        limit = max(self._last_loss - self._at_risk, 0) - T.overdraft * self.plain_seconds
+        if promising and not self._had_chance and self.balance > limit:
             self._had_chance = True
             return False
         return True
@@ -269,8 +280,11 @@ class Policy:
         self.checking += spent.get("check", 0.0)
         self.seconds, self.saved = self.seconds + seconds, self.saved + plain - seconds
         self._plain_total += plain
-        if tried:
+        if tried and not self._rests:
             self._last_loss = seconds - plain
+        elif self._rests:
+            gain = plain - seconds if tried else T.retry_share * plain / 2
+            self._cautious_gain = min(self._cautious_gain + gain, self._at_risk)
         self._has_invested &= "renewal" in spent
         self._had_chance &= 2 * seconds > plain and self.balance < self._at_risk
         if "learning" in spent and not tried:

@@ -87,6 +87,10 @@ class Thresholds:
     settling_steps: int = 3
     #: Old factors are not tried if they cannot shrink an error this much in the time of new ones.
     hoped_for_gain: float = 1e-4
+    #: After a Newton step of this share of the way, its Jacobian will do for the rest.
+    short_step: float = 0.05
+    #: That spares about so many Jacobians, which is worth it if the solver takes twice as many.
+    spared_steps: int = 2
     #: An iterate is far from the answer if its correction exceeds this share of the step. There
     #: old factors mislead, and only Newton's own steps are safe.
     far: float = 0.2

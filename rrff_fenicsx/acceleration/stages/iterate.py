@@ -29,7 +29,9 @@ class Iterate(Stage):
             return "the solver is a Krylov method"
         if host.linear and host.package is None and not cast(KspHost, host).has_present_factors:
             return "the Krylov method's matrix has changed"
-        if not (host.linear or call.on_path or self._is_near(best)):
+        # Where the solver can be shortened, that is a safer gain than an unproven start.
+        proven = self.memory.history.miss <= T.foretold or not self.policy.has_steps_to_spare
+        if not (host.linear or (call.on_path and proven) or self._is_near(best)):
             risk = T.gamble * self.policy.plain_seconds
             return None if self.policy.affords(risk) else "the start is too poor to risk the time"
         return None
@@ -41,12 +43,16 @@ class Iterate(Stage):
         return start.guide is not None or miss <= T.foretold
 
     def propose(self, call: Call, best: Candidate | None) -> Candidate | None:
-        host, policy, schedule = self.host, self.policy, self.policy.renewal
+        host = self.host
         start = best or Candidate(host.as_start(call.state, call.state), self.name)
         # From a reduced solution, one new Jacobian gets to the end sooner than an old one does.
         restarts = call.tolerance is None and start.guide is not None
         due = start.guide is None and self._are_factors_due(call, start)
-        is_old, steps, renewals = not (host.kept is None or due or restarts), 0, 0
+        return self._converge(call, start, is_old=not (host.kept is None or due or restarts))
+
+    def _converge(self, call: Call, start: Candidate, *, is_old: bool) -> Candidate | None:
+        host, policy, schedule = self.host, self.policy, self.policy.renewal
+        steps = renewals = 0
         while True:
             if not is_old:
                 renewals += 1

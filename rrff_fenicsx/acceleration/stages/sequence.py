@@ -21,6 +21,7 @@ from rrff_fenicsx.acceleration.stages.predict import Predict
 from rrff_fenicsx.acceleration.stages.project import CombineMatrices, ProjectMatrix
 from rrff_fenicsx.acceleration.stages.reduced import GrowBasis
 from rrff_fenicsx.acceleration.stages.sampled_cells import SampledCells
+from rrff_fenicsx.acceleration.stages.shorten import ShortenNewton
 from rrff_fenicsx.acceleration.stages.stage import Stage
 from rrff_fenicsx.acceleration.stages.substitute import Substitute
 from rrff_fenicsx.acceleration.stages.warm_krylov import WarmKrylov
@@ -32,7 +33,7 @@ LINEAR: tuple[type[Stage], ...] = (
     *(Recombine, Extrapolate, Iterate, WarmKrylov),
 )
 NONLINEAR: tuple[type[Stage], ...] = (
-    *(GrowBasis, Difference, Extrapolate, Predict, SampledCells, Iterate),
+    *(GrowBasis, Difference, Extrapolate, Predict, SampledCells, Iterate, ShortenNewton),
 )
 
 
@@ -47,13 +48,17 @@ class Sequence:
     def __getitem__(self, kind: type[S]) -> S:
         return next(stage for stage in self._stages if isinstance(stage, kind))
 
-    def propose(self, call: Call, tried: list[str]) -> list[Candidate]:
-        """Up to the first that meets the tolerance. The names of those that ran go to ``tried``."""
+    def propose(self, call: Call, tried: list[str], *, cautiously: bool) -> list[Candidate]:
+        """Up to the first that meets the tolerance. The names of those that ran go to ``tried``.
+
+        A cautious call asks only the stages that follow the solver.
+        """
         proposals: list[Candidate] = []
         for stage in self._working():
             best = proposals[-1] if proposals else None
             with self._contained(stage):
-                reason = stage.why_not(call, best)
+                risky = cautiously and not stage.follows_solver
+                reason = "this call is to follow the solver" if risky else stage.why_not(call, best)
                 if reason is None and stage.must_pay and not self._policy.allows(stage.name):
                     reason = "calls were quicker without it"
                 if reason is not None:
