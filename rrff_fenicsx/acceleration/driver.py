@@ -99,8 +99,7 @@ class Driver:
             policy.costs.discard()
             self._forget_path()
             raise
-        iterations = report.iterations + T.spared_steps * (method == ShortenNewton.name)
-        iterations = report.converged * (1 if host.linear else iterations)
+        iterations = report.converged * (1 if host.linear else report.iterations)
         missed = method in (SOLVER, Iterate.name, ShortenNewton.name)
         spent = policy.close_call(host.comm, self._tried, iterations, missed=missed)
         return self.tally.count(method, replace(report, seconds=spent["call"]))

@@ -20,7 +20,8 @@ _PREFIXES = (f"rrff_factors_{i}_" for i in itertools.count())
 # A known solution of entries 1 and -1 must come back with less error. With a singular matrix about
 # 1 is lost, and each package would choose another solution than the user's solver does.
 _RECOVERED = 0.01
-_SHORT_ROWS = 16  # PETSc's own LU has the quickest solves, but factorises denser rows slowly.
+# PETSc's own LU has the quickest solves, but factorises denser rows, or more entries, slowly.
+_SHORT_ROWS, _FEW_ENTRIES = 16, 1.5e5
 _REPLICATED = 2e6  # Up to so many entries, a copy on each of a few ranks solves sooner than MUMPS.
 _FEW_RANKS = 4
 _MANY_ZEROS = 0.4  # A smaller share of stored zeros saves less than it costs to drop them.
@@ -94,7 +95,7 @@ class Factors:
         if matrix.getType() not in ("seqaij", "mpiaij"):
             return
         pointers, columns, values = matrix.getValuesCSR()
-        zeros = comm.allreduce(len(values) - np.count_nonzero(values))
+        zeros = comm.allreduce(int((values == 0).sum()))
         if zeros >= _MANY_ZEROS * comm.allreduce(len(values)):
             self._copier = NonzeroCopy()
         filled = np.flatnonzero(np.diff(pointers))
@@ -113,7 +114,7 @@ class Factors:
         self._forecast = Forecast(seconds, _SUBSTITUTION_AN_ENTRY * (entries + 4 * separator**2))
         packages = [Package("cholesky", "mumps"), Package("lu", "mumps")]
         if comm.size == 1 or self._replicates:
-            short = entries <= _SHORT_ROWS * self._fields.total and separator**2 <= entries
+            short = separator**2 <= entries <= min(_SHORT_ROWS * self._fields.total, _FEW_ENTRIES)
             packages[:1] = [Package("cholesky", "cholmod"), Package("lu", "umfpack")]
             packages[1:1] = [Package("lu", "petsc")] * short
         if not (is_hermitian := self._fields.is_hermitian(matrix)):

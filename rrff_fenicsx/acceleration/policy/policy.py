@@ -281,7 +281,7 @@ class Policy:
         self.seconds, self.saved = self.seconds + seconds, self.saved + plain - seconds
         self._plain_total += plain
         if tried and not self._rests:
-            self._last_loss = seconds - plain
+            self._last_loss = seconds - plain - self._has_invested * spent.get("renewal", 0.0)
         elif self._rests:
             gain = plain - seconds if tried else T.retry_share * plain / 2
             self._cautious_gain = min(self._cautious_gain + gain, self._at_risk)

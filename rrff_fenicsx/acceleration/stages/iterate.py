@@ -43,16 +43,12 @@ class Iterate(Stage):
         return start.guide is not None or miss <= T.foretold
 
     def propose(self, call: Call, best: Candidate | None) -> Candidate | None:
-        host = self.host
+        host, policy, schedule = self.host, self.policy, self.policy.renewal
         start = best or Candidate(host.as_start(call.state, call.state), self.name)
         # From a reduced solution, one new Jacobian gets to the end sooner than an old one does.
         restarts = call.tolerance is None and start.guide is not None
         due = start.guide is None and self._are_factors_due(call, start)
-        return self._converge(call, start, is_old=not (host.kept is None or due or restarts))
-
-    def _converge(self, call: Call, start: Candidate, *, is_old: bool) -> Candidate | None:
-        host, policy, schedule = self.host, self.policy, self.policy.renewal
-        steps = renewals = 0
+        is_old, steps, renewals = not (host.kept is None or due or restarts), 0, 0
         while True:
             if not is_old:
                 renewals += 1

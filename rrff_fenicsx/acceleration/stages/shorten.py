@@ -9,7 +9,10 @@ import numpy as np
 from rrff_fenicsx.acceleration.call import Call, Candidate
 from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
+from rrff_fenicsx.acceleration.stages.anderson import Anderson
 from rrff_fenicsx.acceleration.stages.iterate import Iterate
+
+_ATTEMPTS = 3  # If its factors do not finish, the solver goes on to a still shorter step.
 
 
 class ShortenNewton(Iterate):
@@ -28,17 +31,22 @@ class ShortenNewton(Iterate):
         host, policy, last = self.host, self.policy, self.memory.last
         assert last is not None
         size = self.fields.norm(last.x)
-        self._short = T.short_step * min(max(self.memory.steps), size)
-        host.restore(call.state)
-        with policy.costs.timing("rough solve"):
-            count = host.solve_roughly(self._short / (size or np.inf), size)
-        # The solver might have run out of steps, and the program must then hear of that.
-        if count is None or count + T.spared_steps >= host.most_iterations:
-            return None
-        policy.renewal.restart(policy.renewal_seconds)
-        self._handed_over = host.state()
-        answer = self._converge(call, Candidate(self._handed_over, self.name), is_old=True)
-        return answer and replace(answer, iterations=count + answer.iterations)
+        self._handed_over, count = call.state, 0
+        for share in T.short_step ** np.arange(1.0, _ATTEMPTS + 1):
+            self._short = share * min(max(self.memory.steps), size)
+            host.restore(self._handed_over)
+            with policy.costs.timing("rough solve"):
+                steps = host.solve_roughly(self._short / (size or np.inf), size)
+            # The solver might have run out of steps, and the program must then hear of that.
+            if steps is None or (count := count + steps) + T.spared_steps >= host.most_iterations:
+                return None
+            policy.renewal.restart(policy.renewal_seconds)
+            self._handed_over = host.state()
+            start = Candidate(self._handed_over, self.name)
+            answer, _ = self._run(call, start, Anderson(host, start, call.reference), fresh=False)
+            if answer is not None:
+                return replace(answer, iterations=count)
+        return None
 
     def _has_jumped(self, call: Call, x: np.ndarray) -> bool:
         return self.fields.norm(x - self._handed_over) > T.jump * self._short
