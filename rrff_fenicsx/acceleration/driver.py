@@ -34,6 +34,7 @@ log = logging.getLogger("rrff_fenicsx.acceleration")
 # Solves in the user's robust way, from the state that it is given.
 Rescue: TypeAlias = Callable[[np.ndarray], SolveReport]
 SOLVER = "solver"
+_FULL_SPACE = ("plain", Iterate.name, ShortenNewton.name)
 _ON_THE_BRANCH = ("difference", ShortenNewton.name)
 
 
@@ -100,8 +101,9 @@ class Driver:
             self._forget_path()
             raise
         iterations = report.converged * (1 if host.linear else report.iterations)
-        missed = method in (SOLVER, Iterate.name, ShortenNewton.name)
-        spent = policy.close_call(host.comm, self._tried, iterations, missed=missed)
+        # Without a tolerance, even the best reduced solution leaves one Jacobian to take.
+        avoidable = _FULL_SPACE if self.tolerance is not None or iterations > 1 else ()
+        spent = policy.close_call(host.comm, self._tried, iterations, avoidable)
         return self.tally.count(method, replace(report, seconds=spent["call"]))
 
     def _answer(self, rescue: Rescue | None) -> tuple[str, StageReport]:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 _SAME_FACTOR = 1e-9
-_IN_PLACE_ADD = next(i.arg for i in dis.get_instructions("a += 1") if i.opname == "BINARY_OP")
+_IN_PLACE_ADD = next(i.arg for i in dis.Bytecode("a += 1") if i.opname == "BINARY_OP")
 
 
 class Steering:

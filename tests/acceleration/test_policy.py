@@ -10,7 +10,12 @@ from rrff_fenicsx.acceleration.policy.renewal import RenewalSchedule
 from rrff_fenicsx.acceleration.stages.sampled_cells import SampledCells
 
 DEAR = {"renewal": 0.6, "residual": 0.05, "substitution": 0.05, "assembly": 0.5, "krylov": 1.0}
-DEAR |= {"rough solve": 1.0, "sampled cells": 0.9, "combined matrices": 0.9, "projected matrix": 0.9}
+DEAR |= {
+    "rough solve": 1.0,
+    "sampled cells": 0.9,
+    "combined matrices": 0.9,
+    "projected matrix": 0.9,
+}
 
 
 @pytest.mark.parametrize("tolerance", [None, 1e-3])
@@ -74,3 +79,17 @@ def test_factors_are_renewed_when_a_call_costs_more_than_the_mean():
         due.append(schedule.is_due(on_path=True))
     assert due == [False] * 5 + [True]
     assert not schedule.is_due(on_path=False)
+
+
+def test_answers_given_while_resting_make_the_next_start(monkeypatch):
+    clock, case = use_prices(monkeypatch, learning=0.1, substitution=0.5), live.blocks()
+    fast, first_attempts = rf.Accelerator(case.problem), []
+    for step in range(60):
+        case.set(np.full(3, step / 100))
+        rested, before = "everything" in fast.info["dropped"], clock.seconds
+        fast.solve()
+        if rested and "everything" not in fast.info["dropped"]:
+            first_attempts.append(
+                (clock.seconds - before, len(fast._drivers[0].host.memory.history))
+            )
+    assert first_attempts[0] == (pytest.approx(1.1), 12)

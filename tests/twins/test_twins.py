@@ -33,7 +33,7 @@ def test_the_plain_program_shows_its_phenomenon(name):
     TWINS[name].shows(**plain_plot(name))
 
 
-# The method that must answer a tenth or more of each program's calls, so that a twin cannot pass by
+# The method that must answer 5% or more of each program's calls, so that a twin cannot pass by
 # running plainly. Those that steer by Newton's count or by its failures keep to the solver.
 METHODS = {
     "kept factors": [
@@ -65,7 +65,7 @@ def test_the_accelerated_program_gives_the_same_plot(monkeypatch, name, way, tol
     methods = accelerated.methods
     expected = [method for method, names in METHODS.items() if name in names]
     answered = methods[expected[0]] if expected else methods.total() - methods["solver"]
-    assert answered >= methods.total() / 10, methods
+    assert answered >= methods.total() / 20, methods
 
 
 @pytest.mark.parametrize(

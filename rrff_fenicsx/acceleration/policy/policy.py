@@ -251,7 +251,7 @@ class Policy:
             self.costs.note("reserve", reserve.seconds)
 
     def close_call(
-        self, comm: MPI.Comm, tried: Collection[str], iterations: int, *, missed: bool
+        self, comm: MPI.Comm, tried: Collection[str], iterations: int, avoidable: Collection[str]
     ) -> dict[str, float]:
         """Settle the accounts, and return the call's seconds by kind of work. Collective.
 
@@ -260,7 +260,7 @@ class Policy:
             tried: The stages that ran.
             iterations: The Jacobians that the answer took: 1 for a linear problem, and 0 if the
                 solver failed or had nothing to do, which says nothing of its usual cost.
-            missed: Whether a better reduced model would have saved much of the call.
+            avoidable: The kinds of work that a better reduced model would have spared.
         """
         spent = self.costs.share(comm)
         # A call for which we took many Jacobians would have cost Newton's method as many.
@@ -303,5 +303,5 @@ class Policy:
             account.settle(answering, used=name in tried)
         self.funds["audit"] += T.audit_share * seconds
         self.funds["regression"] += T.regression_share * seconds
-        self.funds["training"] += missed * answering / T.training_patience
+        self.funds["training"] += sum(spent.get(work, 0.0) for work in avoidable)
         return spent

@@ -42,8 +42,6 @@ class Thresholds:
     #: The shares of the time for checking answers that passed, and for fitting RRFF.
     audit_share: float = 0.04
     regression_share: float = 0.04
-    #: Training waits until the calls that it might have spared have cost this many times as much.
-    training_patience: float = 1
     #: Training that has never been timed is taken to cost at least this ...
     first_training_seconds: float = 0.05
     #: ... and this much more in an unedited program, which has yet to import SciPy for it.
@@ -140,13 +138,17 @@ class Thresholds:
     points_back: float = 0.1
     #: If this share of the corrections' square lies along the way, the way tells the whole story.
     on_line: float = 0.6
+    #: But not if the residual grows this much on the way, in a direction of its own ...
+    squeezed: float = 3
+    #: ... which is one whose cosine is below this.
+    parallel: float = 0.5
     #: Where it does not, the solver has to agree this often before such answers are accepted.
     false_alarms: int = 3
     #: Two answers are different solutions if they differ by this share of the way.
     other_branch: float = 0.05
     #: After a new Jacobian so many reduced answers have their branch checked, then every so many.
-    branch_probation: int = 8
-    branch_check_every: int = 8
+    branch_probation: int = 4
+    branch_check_every: int = 16
     #: A residual has a kink if its high differences along a line exceed this share of its range.
     kink: float = 2e-5
     #: An input below this share of its least earlier size may have switched a term off.
