@@ -23,12 +23,13 @@ from mpi4py import MPI
 
 import numpy as np
 
-from rrff_fenicsx.errors import InputError
+from rrff_fenicsx.errors import InputError, counted
 from rrff_fenicsx.fem.spaces.parameters import ParameterLayout
 from rrff_fenicsx.fem.spaces.parts import PartsLayout
 from rrff_fenicsx.io.files.paths import writing
 from rrff_fenicsx.io.storage.container import PathLike, Writer, create_table, reading
 from rrff_fenicsx.io.storage.dataset_file import copy_header, write_groups, write_header
+from rrff_fenicsx.io.tables.headings import plain_headings
 
 # A smaller change is rounding, as between the steps of np.diff(times). A fit would scale it up to
 # the size of the true inputs.
@@ -132,7 +133,8 @@ class SolveLog:
     def write_dataset(self, path: Path, contents: Contents) -> None:
         parts, groups = contents.parts, contents.groups[contents.usable]
         sides = {role: [i for i in contents.kept if parts[i].role == role] for role in _ROLES}
-        columns = {parts[i].name: _headings(parts[i]) for i in contents.kept if parts[i].is_numbers}
+        numbers = [parts[i] for i in contents.kept if parts[i].is_numbers]
+        columns = {part.name: plain_headings(part.name, part.size) for part in numbers}
         metadata = {
             "solver": contents.solver,
             "fixed": contents.fixed,
@@ -260,10 +262,6 @@ def _equal_to_rounding(row: np.ndarray, other: np.ndarray) -> bool:
     return np.allclose(row, other, rtol=_ROUNDING, atol=0, equal_nan=True)
 
 
-def _headings(part: Part) -> list[str]:
-    return [part.name] if part.size == 1 else [f"{part.name}_{i}" for i in range(part.size)]
-
-
 def _move_aside(path: Path) -> None:
     if path.exists():
         names = (path.with_stem(f"{path.stem}.{n}") for n in itertools.count(1))
@@ -276,5 +274,6 @@ def _account(path: Path, contents: Contents) -> str:
     kept = [contents.parts[i] for i in contents.kept]
     inputs, outputs = (", ".join(p.name for p in kept if p.role == role) for role in _ROLES)
     solves, lost = contents.usable.sum(), (~contents.usable).sum()
-    account = f"Wrote {path}: {solves} solves of {contents.solver}, from {inputs} to {outputs}."
+    account = f"Wrote {path}: {counted(solves, 'solve')} of {contents.solver}"
+    account += f", from {inputs} to {outputs}."
     return account + (f" Left out {lost} with values that are not finite." if lost else "")

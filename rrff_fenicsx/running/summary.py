@@ -6,6 +6,7 @@ from collections import Counter, defaultdict
 
 from rrff_fenicsx.acceleration.driver import SOLVER
 from rrff_fenicsx.acceleration.session import Entry, Session
+from rrff_fenicsx.errors import counted
 
 _MOST_ROWS, _MOST_AT_ONE_PLACE = 12, 4  # More solvers at one place share a row.
 _WORTH_TELLING = 0.05  # A smaller share of the time saved is within the estimate's noise.
@@ -31,7 +32,7 @@ def summary(session: Session, seconds: float) -> str:
     widths = [max(len(row[i]) for row in table) for i in range(4)]
     lines = ["  ".join([*map(str.ljust, row, widths), row[-1]]) for row in table]
     if len(groups) > _MOST_ROWS:
-        lines.append(f"and {len(groups) - _MOST_ROWS} more solvers")
+        lines.append(f"and {counted(len(groups) - _MOST_ROWS, 'more solver')}")
     saved = sum(entry.policy.saved for entry in session.entries)
     saved += sum(tally.saved for tally in session.assemblies.values())
     if session.checks:

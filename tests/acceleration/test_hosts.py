@@ -310,7 +310,7 @@ def test_factors_leave_out_stored_zeros_until_they_fill():
 @pytest.mark.parallel
 @pytest.mark.parametrize("older_solver", [False, True])
 def test_hard_solves_are_shortened_while_bolder_methods_do_not_pay(monkeypatch, older_solver):
-    use_prices(monkeypatch, renewal=3.0, **{"rough solve": 0.9})
+    use_prices(monkeypatch, renewal=3.0)
 
     def program():
         m, answers = medium(6, 6), []
@@ -320,10 +320,10 @@ def test_hard_solves_are_shortened_while_bolder_methods_do_not_pay(monkeypatch, 
             solver = NewtonSolver(m.V.mesh.comm, petsc.NewtonSolverNonlinearProblem(m.F, m.u, bcs))
         else:
             solver = nonlinear(m.F, m.u, bcs)
-        for m.drive.value in np.random.default_rng(0).uniform(2, 6, 8):
+        for m.drive.value in np.random.default_rng(0).uniform(2, 6, 12):
             m.u.x.array[:] = 0
             solver.solve(*[m.u] * older_solver)
             answers.append(m.u.x.array.copy())
         return answers
 
-    assert assert_twins(program, 1e-7)["shortened Newton"] >= 4
+    assert assert_twins(program, 1e-7)["shortened Newton"] >= 6

@@ -82,10 +82,13 @@ def test_factors_are_renewed_when_a_call_costs_more_than_the_mean():
 
 
 def test_answers_given_while_resting_make_the_next_start(monkeypatch):
-    clock, case = use_prices(monkeypatch, learning=0.1, substitution=0.5), live.blocks()
+    clock, case = (
+        use_prices(monkeypatch, renewal=1.2, substitution=0.3, learning=0.1),
+        live.blocks(),
+    )
     fast, first_attempts = rf.Accelerator(case.problem), []
-    for step in range(60):
-        case.set(np.full(3, step / 100))
+    for step in range(120):
+        case.set(np.array([1, -1, 0.5]) * step / 100)
         rested, before = "everything" in fast.info["dropped"], clock.seconds
         fast.solve()
         if rested and "everything" not in fast.info["dropped"]:

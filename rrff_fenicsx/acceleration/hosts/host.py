@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from rrff_fenicsx.acceleration.memory.factors import Package
+from rrff_fenicsx.acceleration.memory.factors import Package, lasting
 from rrff_fenicsx.acceleration.memory.memory import Memory
 from rrff_fenicsx.acceleration.policy.costs import Costs
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
@@ -129,11 +129,17 @@ class Host(ABC):
             self.equations = Equations(forms, self.fields, earlier.inputs)
             fits = self.equations.inputs.goes_on
         if not fits:
-            PETSc.garbage_cleanup(self.ksp.comm)  # In parallel, nothing else frees dropped objects.
+            self._free_dropped_objects()
             fields = Fields(self.x, self._spaces() if forms is None else forms.spaces)
             fields.fixed = fields.fixed if forms is None else forms.fixed
             self.memory, self.kept = Memory(fields), None
             self.equations = None if forms is None else Equations(forms, fields)
+
+    def _free_dropped_objects(self) -> None:
+        """In parallel, PETSc keeps each until a clean-up on its own communicator."""
+        for comm in (lasting(self.comm), self.ksp.comm, self.x.comm, self.operator.comm):
+            if comm:
+                PETSc.garbage_cleanup(comm)
 
     def _spaces(self) -> list[Any]:
         """Those of a solver whose forms are not known, if its matrix tells them."""

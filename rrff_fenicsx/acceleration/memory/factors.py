@@ -42,6 +42,11 @@ class Forecast(NamedTuple):
     substitution: float
 
 
+def lasting(comm: MPI.Comm) -> MPI.Comm:
+    """The world, if it has the same ranks. What is dropped there can be freed after its mesh."""
+    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT) else comm
+
+
 class Factors:
     """They hold a copy of their matrix, and so outlive the user's. All calls are collective.
 
@@ -117,7 +122,9 @@ class Factors:
             short = separator**2 <= entries <= min(_SHORT_ROWS * self._fields.total, _FEW_ENTRIES)
             packages[:1] = [Package("cholesky", "cholmod"), Package("lu", "umfpack")]
             packages[1:1] = [Package("lu", "petsc")] * short
-        if not (is_hermitian := self._fields.is_hermitian(matrix)):
+        # PETSc crashes on a complex matrix that lacks the symmetry which a package expects.
+        is_real = self._fields.dtype.kind == "f"
+        if not (is_hermitian := is_real and self._fields.is_hermitian(matrix)):
             packages = [package for package in packages if package.kind == "lu"]
         # MUMPS is the quickest where a diagonal needs pivots, as that of a pressure does.
         if not comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND):
@@ -143,7 +150,7 @@ class Factors:
         return not failed and error <= _RECOVERED
 
     def _solver(self, package: Package) -> PETSc.KSP:
-        ksp, prefix = PETSc.KSP().create(self._fields.comm), next(_PREFIXES)
+        ksp, prefix = PETSc.KSP().create(lasting(self._fields.comm)), next(_PREFIXES)
         inner = "redundant_" if self._replicates and package.name != "mumps" else ""
         settings = {"ksp_type": "preonly", "pc_type": "redundant"}
         settings |= {f"{inner}pc_type": package.kind}
