@@ -1,17 +1,13 @@
 """Time each program plainly, under ``rrff run``, and with the best of PETSc's own options."""
 
 import argparse
-import json
 from collections.abc import Iterator, Sequence
-from dataclasses import asdict
-from pathlib import Path
 from statistics import geometric_mean
-from zlib import crc32
 
-from benchmarks.program_ratios.launching import FOLDER, PROGRAMS, RRFF_RUN, Run, launch
+from benchmarks.program_ratios.launching import PROGRAMS, RRFF_RUN, Run, launch
 from benchmarks.program_ratios.petsc_options import CANDIDATES
 
-STORE = Path("results/cache/programs")
+Way = tuple[str, Sequence[str], str]
 MODES = {"exact": "`rrff run`", "tolerance": "`--tolerance 1e-3`", "petsc": "PETSc's options"}
 
 
@@ -20,16 +16,12 @@ def run(arguments: Sequence[str] = ()) -> Iterator[dict]:
     clock, rows = "processor" if settings.processor else "wall", []
     for ranks in settings.ranks:
         for name in settings.names or PROGRAMS:
-            plain = _plain(name, ranks, settings.reuse, settings.small)
-            for mode, runner, options in _ways(name, settings.modes):
+            ways = _ways(name, settings.modes)
+            plain, *others = _fastest_runs(name, ranks, [("plain", (), ""), *ways], settings, clock)
+            assert plain is not None
+            for (mode, _, options), other in zip(ways, others, strict=True):
                 row = {"name": name, "ranks": ranks, "mode": mode, "plain": plain.loop[clock]}
-                try:
-                    if runner:  # The accelerator may compile forms of its own.
-                        launch(name, ranks, runner, small=True)
-                    other = launch(name, ranks, runner, options, settings.small)
-                except RuntimeError as error:
-                    print(error)
-                else:
+                if other is not None:
                     print(other.stderr if settings.verbose else "", end="")
                     row |= _compare(other, plain, clock)
                 rows.append(row | ({"options": options} if options else {}))
@@ -49,7 +41,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--ranks", nargs="+", type=int, default=[1, 2])
     add("--modes", nargs="*", choices=[*MODES, "search"], default=list(MODES))
     add("--processor", action="store_true", help="use processor time, on a busy machine")
-    add("--reuse", action="store_true", help="take the plain runs from an earlier call")
+    add("--repeats", type=int, default=2, help="runs of each kind, of which the fastest counts")
     add("--small", action="store_true", help="shrink the programs, to try the harness")
     add("--verbose", action="store_true", help="show the report of each `rrff run`")
     settings = parser.parse_args(arguments)
@@ -58,7 +50,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     return settings
 
 
-def _ways(name: str, modes: Sequence[str]) -> list[tuple[str, Sequence[str], str]]:
+def _ways(name: str, modes: Sequence[str]) -> list[Way]:
     """Each mode asked for, with its runner and its PETSc options."""
     ways = [
         ("exact", RRFF_RUN, ""),
@@ -69,14 +61,20 @@ def _ways(name: str, modes: Sequence[str]) -> list[tuple[str, Sequence[str], str
     return [way for way in ways if way[0] in modes]
 
 
-def _plain(name: str, ranks: int, reuse: bool, small: bool) -> Run:
-    version = crc32((FOLDER / f"{name}.py").read_bytes())
-    file = STORE / f"{name}-{ranks}-{'small' if small else 'full'}-{version:08x}.json"
-    if not (reuse and file.exists()):
-        launch(name, ranks, small=True)  # Compiles the forms.
-        STORE.mkdir(parents=True, exist_ok=True)
-        file.write_text(json.dumps(asdict(launch(name, ranks, small=small))))
-    return Run(**json.loads(file.read_text()))
+def _fastest_runs(
+    name: str, ranks: int, ways: list[Way], settings: argparse.Namespace, clock: str
+) -> list[Run | None]:
+    """The ways take turns, because a shared machine's speed drifts. None is one that failed."""
+    launch(name, ranks, RRFF_RUN, small=True)  # Compiles the forms.
+    runs: list[list[Run]] = [[] for _ in ways]
+    for _ in range(settings.repeats):
+        for (_, runner, options), own in zip(ways, runs, strict=True):
+            try:
+                own.append(launch(name, ranks, runner, options, settings.small))
+            except RuntimeError as error:
+                print(error)
+    complete = [own if len(own) == settings.repeats else [] for own in runs]
+    return [min(own, key=lambda run: run.loop[clock], default=None) for own in complete]
 
 
 def _compare(other: Run, plain: Run, clock: str) -> dict:

@@ -14,7 +14,8 @@ from rrff_fenicsx.acceleration.policy.renewal import RenewalSchedule
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 
 _RECENT = 12
-_STEPS_A_RENEWAL, _ITERATIONS = 10, 4  # What is assumed until they have been measured.
+# What is assumed until they have been measured. The share is that of one step of the solver.
+_STEPS_A_RENEWAL, _ITERATIONS, _RENEWAL_SHARE = 8, 4, 0.7
 
 
 class StageAccount:
@@ -187,7 +188,7 @@ class Policy:
 
     @property
     def renewal_seconds(self) -> float:
-        return self.costs.usual("renewal", self.plain_seconds / self.iterations)
+        return self.costs.usual("renewal", _RENEWAL_SHARE * self.plain_seconds / self.iterations)
 
     @property
     def step_seconds(self) -> float:

@@ -36,7 +36,7 @@ class Thresholds:
     #: ... after this many calls without a plain one.
     baseline_every: int = 24
     #: A stage may lose this many calls' time before it is dropped.
-    trial_calls: float = 12
+    trial_calls: float = 6
     #: The share of the time with which a dropped stage is tried again.
     retry_share: float = 0.03
     #: The shares of the time for checking answers that passed, and for fitting RRFF.

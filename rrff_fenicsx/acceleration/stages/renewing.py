@@ -42,7 +42,7 @@ def private_factors_pay(host: Host, policy: Policy) -> bool:
     if forecast.factorisation == np.inf:
         return False
     if package is not None:
-        same = package.name == "mumps" and factors.package in (package, ("lu", "mumps"))
+        same = factors.package in (package, ("lu", package.name))
         extra = min(forecast.factorisation, policy.plain_seconds) / 2  # The ordering.
         return (host.is_rebuilt or not same) and policy.invests(extra)
     krylov = policy.costs.usual("krylov") or policy.plain_seconds / policy.iterations
