@@ -28,19 +28,23 @@ ROWS = {
 
 def ratios():
     for ranks in (1, 2):
-        yield from launch(ranks, from_nothing, "bracket", 25)
-        yield from launch(ranks, after_learning, "bracket", 300, 20)
-        yield from launch(ranks, after_learning, "bracket", 12, 12, True)
+        yield from launch(ranks, from_nothing, "bracket", 10)
+        yield from launch(ranks, after_learning, "bracket", 300, 6)
+        yield from launch(ranks, after_learning, "bracket", 12, 4, True)
         for name in ("cavity", "helmholtz"):
-            yield from launch(ranks, after_learning, name, 300, 30)
-        yield from launch(ranks, heat, 20)
+            yield from launch(ranks, after_learning, name, 300, 15)
+        yield from launch(ranks, heat, 10)
         for name in ("white-noise", "small"):
             yield from launch(ranks, from_nothing, name, ROWS[name][3])
 
 
-def large():
+def thermal_block():
     for ranks in (1, 2):
         yield from launch(ranks, after_learning, "thermal-block", 300, 8)
+
+
+def large():
+    for ranks in (1, 2):
         yield from launch(ranks, after_learning, "bracket-large", 100, 2)
 
 

@@ -98,7 +98,8 @@ class Policy:
     @property
     def is_cautious(self) -> bool:
         """Whether it rests, but goes on with the stages that follow the solver."""
-        return self._rests and self.has_steps_to_spare and self._cautious_gain >= 0
+        solvent = self._cautious_gain + max(self.balance, 0) >= 0
+        return self._rests and self.has_steps_to_spare and solvent
 
     @property
     def balance(self) -> float:
