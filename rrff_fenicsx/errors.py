@@ -36,4 +36,4 @@ def warn_user(message: str, category: type[Warning] = UserWarning) -> None:
 
 def counted(count: int, noun: str) -> str:
     """Such as ``1 point`` or ``49 points``."""
-    return f"{count} {noun}{'s' * (count != 1)}"
+    return f"{count} {noun}{'' if count == 1 else 's'}"
