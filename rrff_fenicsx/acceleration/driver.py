@@ -109,7 +109,9 @@ class Driver:
     def _answer(self, rescue: Rescue | None) -> tuple[str, StageReport]:
         host, memory = self.host, getattr(self.host, "memory", None)
         reason = self.policy.why_plain(
-            has_good_start=bool(memory and memory.has_good_start), is_behind=bool(self._put_aside)
+            has_good_start=bool(memory and memory.has_good_start),
+            matrix_repeats=host.matrix_repeats,
+            is_behind=bool(self._put_aside),
         )
         if watches := not reason or self.policy.watches_plain_calls:
             self._agree_on_uses()

@@ -39,11 +39,12 @@ class Host(ABC):
         matrix_is_used: Whether the program has used the matrix or its factors between solves.
         factors_are_read: Whether it has asked for the factors themselves, as for their inertia.
         watched_matrix: The PETSc identity of the user's matrix after the last call, or 0.
+        matrix_repeats: Whether a linear problem's matrix is that of the call before.
         is_stale: Whether the user's matrix is not what the solver's own call would have left.
     """
 
     title: str
-    linear = False
+    linear = matrix_repeats = False
     accuracy = T.newton_accuracy
     memory: Memory
     ksp: PETSc.KSP

@@ -28,18 +28,13 @@ _Reason = PETSc.KSP.ConvergedReason
 
 
 class KspHost(Host):
-    """``A x = b``.
-
-    Attributes:
-        matrix_repeats: Whether the matrix is that of the call before.
-    """
+    """``A x = b``."""
 
     title, linear = "KSP", True
     _attached: tuple[str, ...] = ("b",)
 
     def __init__(self, costs: Costs) -> None:
         super().__init__(costs)
-        self.matrix_repeats = False
         self._version: tuple[int, int] | None = None
         # A matrix's product with a fixed random vector stands for all its entries.
         self._probe = self._image = self._kept_image = np.zeros(0)

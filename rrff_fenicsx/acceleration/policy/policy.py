@@ -131,11 +131,14 @@ class Policy:
         self._wish = math.inf if self._has_invested else seconds
         return self._has_invested
 
-    def why_plain(self, *, has_good_start: bool, is_behind: bool) -> str | None:
+    def why_plain(
+        self, *, has_good_start: bool, matrix_repeats: bool, is_behind: bool
+    ) -> str | None:
         """Why the next call should be the user's own, if it should.
 
         Args:
             has_good_start: Whether the stages can expect one.
+            matrix_repeats: Whether the last two calls had the same matrix.
             is_behind: Whether the last call went unwatched.
         """
         if not self._plain:
@@ -145,7 +148,7 @@ class Policy:
         if self.is_too_quick:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
         if not self._is_waking:
-            self._rests = self._should_rest(has_good_start)
+            self._rests = self._should_rest(has_good_start, matrix_repeats)
         idle = self._rests and not self.is_cautious
         self._is_waking = is_behind and not idle
         if idle or self._is_waking:
@@ -155,14 +158,16 @@ class Policy:
             return "the solver's time is measured again"
         return None
 
-    def _should_rest(self, has_good_start: bool) -> bool:
+    def _should_rest(self, has_good_start: bool, matrix_repeats: bool) -> bool:
         if self.costs.latest("reserve") >= self._wish:
             self._wish = math.inf
             return False
+        if matrix_repeats and self.calls < T.plain_calls + T.safe_attempts:
+            return False
         if self._rests:  # It waits until another attempt like the last can be paid for.
             needed = max(self._at_risk, self._last_loss)
-        elif self._last_loss < 0:
-            needed = -T.overdraft * self.plain_seconds
+        elif self._last_loss < 0:  # Whatever is owed, a method that wins pays it back soonest.
+            return False
         else:
             needed = max(self._last_loss - self._at_risk, 0)
         if self.balance >= needed:
@@ -292,7 +297,8 @@ class Policy:
         if "learning" in spent and not tried:
             self._overhead = seconds - plain
         earned = min(T.loss_share * spent.get("own work", 0.0), T.most_from_own_work * plain)
-        self._credit += earned + (1 + T.loss_share) * plain - seconds
+        earned += max(T.loss_share * plain - T.untimed_seconds, T.loss_share * plain / 4)
+        self._credit += earned + plain - seconds
         self._credit = min(self._credit, T.most_credit * self.plain_seconds)
         if self._reserve is not None:
             self._reserve.saved += plain - seconds

@@ -8,6 +8,8 @@ class Thresholds:
     # Time
     #: Of the plain program's time. The promise is a tenth; one failed attempt can add the rest.
     loss_share: float = 0.045
+    #: What a call costs on its way to the clock and back, which is part of that loss.
+    untimed_seconds: float = 4e-4
     #: Where a whole program is accelerated, a factorisation may risk this share of all its time.
     program_share: float = 0.09
     #: In plain solves: the most that its own work before a call adds. A short loop must not lose
@@ -21,6 +23,8 @@ class Thresholds:
     promising: float = 0.15
     #: In plain solves: how far the balance may be overdrawn for that attempt.
     overdraft: float = 0.6
+    #: An unchanged matrix risks so little that it gets this many attempts, whatever the balance.
+    safe_attempts: int = 4
     #: The promise holds from this call on, so the loss that it allows is there from the start.
     promised_from: int = 20
     #: The first call pays for orderings and allocations, so the second tells the usual cost.
