@@ -26,8 +26,8 @@ ROWS = {
 }
 
 
-def ratios():
-    for ranks in (1, 2):
+def ratios(rank_counts=(1, 2)):
+    for ranks in rank_counts:
         yield from launch(ranks, from_nothing, "bracket", 10)
         yield from launch(ranks, after_learning, "bracket", 300, 6)
         yield from launch(ranks, after_learning, "bracket", 12, 4, True)
@@ -36,6 +36,10 @@ def ratios():
         yield from launch(ranks, heat, 10)
         for name in ("white-noise", "small"):
             yield from launch(ranks, from_nothing, name, ROWS[name][3])
+
+
+def ratios_on_two_ranks():
+    return ratios([2])
 
 
 def thermal_block():
@@ -133,8 +137,8 @@ def from_nothing(name, checks):
             cold, near, true = trial.baselines(p, answers[_nearest(inputs[:i], p)])
             checked.append((cold, near, trial.error(state, answer, true)))
         answers.append(answer)
-    if COMM.size == 1:
-        fast.save(trial.file)
+    CACHE.mkdir(parents=True, exist_ok=True)
+    fast.save(trial.file)
     seconds, stages = zip(*found, strict=True)
     return [
         trial.summary(seconds, stages, *zip(*checked, strict=True))

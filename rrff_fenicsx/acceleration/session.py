@@ -17,7 +17,8 @@ from rrff_fenicsx.acceleration.call import StageReport
 from rrff_fenicsx.acceleration.driver import Driver, Rescue
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
-from rrff_fenicsx.acceleration.policy.policy import Policy, Reserve
+from rrff_fenicsx.acceleration.policy.budget import Reserve
+from rrff_fenicsx.acceleration.policy.policy import Policy
 from rrff_fenicsx.acceleration.tally import Tally
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.parallel.collective import require_same, shared_errors

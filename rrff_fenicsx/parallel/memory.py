@@ -5,8 +5,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-import psutil
-
 from rrff_fenicsx.parallel import cgroups
 from rrff_fenicsx.parallel.launch import ranks_on_this_node
 
@@ -32,6 +30,8 @@ def available_bytes() -> float:
     """
     if setting := os.environ.get("RRFF_MEMORY_GB"):
         return float(setting) * 1e9
+    import psutil  # It takes a twentieth of a second, which `rrff run` need not always spend.
+
     return min(psutil.virtual_memory().available, cgroups.free_memory()) / _sharers()
 
 

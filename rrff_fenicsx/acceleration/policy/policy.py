@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
-import math
 from collections import deque
 from collections.abc import Collection
 
 from mpi4py import MPI
 
 from rrff_fenicsx.acceleration.policy import costs
+from rrff_fenicsx.acceleration.policy.baseline import Baseline
+from rrff_fenicsx.acceleration.policy.budget import Budget, Reserve
 from rrff_fenicsx.acceleration.policy.costs import Costs
 from rrff_fenicsx.acceleration.policy.renewal import RenewalSchedule
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 
 _RECENT = 12
 # What is assumed until they have been measured. The share is that of one step of the solver.
-_STEPS_A_RENEWAL, _ITERATIONS, _RENEWAL_SHARE = 8, 4, 0.7
+_STEPS_A_RENEWAL, _RENEWAL_SHARE = 8, 0.7
 
 
 class StageAccount:
@@ -42,18 +43,6 @@ class StageAccount:
             self._balance += T.retry_share * seconds
 
 
-class Reserve:
-    """What a whole program may still lose, on this rank's clock. ``age`` is its time so far."""
-
-    def __init__(self, age: float = 0.0) -> None:
-        self.last_call_ended, self.saved = costs.clock.now(), 0.0
-        self.began = self.last_call_ended - age
-
-    @property
-    def seconds(self) -> float:
-        return T.program_share * (costs.clock.now() - self.began + self.saved) + self.saved
-
-
 class Policy:
     """All ranks hold the same numbers, and so decide alike.
 
@@ -69,67 +58,44 @@ class Policy:
     """
 
     def __init__(self, reserve: Reserve | None = None, *, insists: bool = False) -> None:
-        self._reserve, self._wish = reserve, math.inf  # The cost of factors that had to wait.
-        self._investing = self._has_invested = self._had_chance = self._is_waking = False
+        self._reserve, self._baseline = reserve, Baseline()
+        self._budget = Budget(self._baseline)
         self.costs, self.renewal, self.insists = Costs(), RenewalSchedule(), insists
         self.accounts: dict[str, StageAccount] = {}
         self.funds = {"audit": 0.0, "regression": 0.0, "training": 0.0}
-        self.calls, self.seconds, self.saved = 0, 0.0, 0.0
-        self.checking = 0.0
-        self._iterations: deque[float] = deque(maxlen=_RECENT)
-        self._plain: deque[float] = deque(maxlen=_RECENT)
-        self._first = self._credit = self._last_loss = self._cautious_gain = self._plain_total = 0.0
-        self._since_plain, self._rests, self._overhead = 0, False, 0.0
+        self.calls, self.seconds, self.saved, self.checking = 0, 0.0, 0.0, 0.0
+        self._is_waking, self._watching_seconds = False, 0.0
 
     @property
     def plain_seconds(self) -> float:
         """What the user's own call usually takes."""
-        return sum(self._plain) / len(self._plain) if self._plain else self._first
-
-    @property
-    def iterations(self) -> float:
-        """The Jacobians that it usually takes."""
-        return sum(self._iterations) / len(self._iterations) if self._iterations else _ITERATIONS
+        return self._baseline.seconds
 
     @property
     def has_steps_to_spare(self) -> bool:
-        return self.iterations >= 2 * T.spared_steps
+        return self._baseline.iterations >= 2 * T.spared_steps
 
     @property
     def is_cautious(self) -> bool:
         """Whether it rests, but goes on with the stages that follow the solver."""
-        solvent = self._cautious_gain + max(self.balance, 0) >= 0
-        return self._rests and self.has_steps_to_spare and solvent
-
-    @property
-    def balance(self) -> float:
-        """The seconds that may still be lost."""
-        ahead = max(T.promised_from * self.plain_seconds - self._plain_total, 0)
-        return self._credit + T.loss_share * ahead
-
-    @property
-    def _at_risk(self) -> float:
-        return T.least_attempt * self.plain_seconds
+        return self._budget.rests and self.has_steps_to_spare and self._budget.affords_caution
 
     @property
     def is_too_quick(self) -> bool:
-        return bool(self._plain) and max(self._plain) < T.least_seconds and not self.insists
+        return self._baseline.is_too_quick and not self.insists
 
     @property
     def watches_plain_calls(self) -> bool:
         """Whether to learn from a call that is the user's own."""
-        cheap = self._overhead <= T.cheap_learning * self.plain_seconds
-        return not self.is_too_quick and (cheap or self._is_waking or not self._rests)
+        cheap = self._watching_seconds <= T.cheap_learning * self.plain_seconds
+        return not self.is_too_quick and (cheap or self._is_waking or not self._budget.rests)
 
     def affords(self, seconds: float) -> bool:
-        return self.insists or self.balance >= seconds
+        return self.insists or self._budget.balance >= seconds
 
     def invests(self, seconds: float) -> bool:
         """Whether to risk these seconds on factors that would speed up every later call."""
-        self._investing = self.costs.latest("reserve") >= seconds
-        self._has_invested = self._investing or self.affords(seconds)
-        self._wish = math.inf if self._has_invested else seconds
-        return self._has_invested
+        return self._budget.invests(seconds) or self.insists
 
     def why_plain(
         self, *, has_good_start: bool, matrix_repeats: bool, is_behind: bool
@@ -141,60 +107,40 @@ class Policy:
             matrix_repeats: Whether the last two calls had the same matrix.
             is_behind: Whether the last call went unwatched.
         """
-        if not self._plain:
+        if not self._baseline.is_known:
             return "the first calls measure the solver"
         if self.insists:
             return None
         if self.is_too_quick:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
+        budget = self._budget
         if not self._is_waking:
-            self._rests = self._should_rest(has_good_start, matrix_repeats)
-        idle = self._rests and not self.is_cautious
+            is_safe = matrix_repeats and self.calls < T.plain_calls + T.safe_attempts
+            budget.rests = not is_safe and budget.should_rest(has_good_start=has_good_start)
+        idle = budget.rests and not self.is_cautious
         self._is_waking = is_behind and not idle
         if idle or self._is_waking:
             return "no method was faster than the solver"
         doubtful = T.doubtful_gain * self.costs.usual("call") > self.plain_seconds
-        if doubtful and self._since_plain >= T.baseline_every:
+        if doubtful and self._baseline.age >= T.baseline_every:
             return "the solver's time is measured again"
         return None
-
-    def _should_rest(self, has_good_start: bool, matrix_repeats: bool) -> bool:
-        if self.costs.latest("reserve") >= self._wish:
-            self._wish = math.inf
-            return False
-        if matrix_repeats and self.calls < T.plain_calls + T.safe_attempts:
-            return False
-        if self._rests:  # It waits until another attempt like the last can be paid for.
-            needed = max(self._at_risk, self._last_loss)
-        elif self._last_loss < 0:  # Whatever is owed, a method that wins pays it back soonest.
-            return False
-        else:
-            needed = max(self._last_loss - self._at_risk, 0)
-        if self.balance >= needed:
-            return False
-        promising = has_good_start or self._has_invested
-        limit = max(self._last_loss - self._at_risk, 0) - T.overdraft * self.plain_seconds
-        if promising and not self._had_chance and self.balance > limit:
-            self._had_chance = True
-            return False
-        return True
 
     @property
     def dropped(self) -> list[str]:
         """The stages that do not pay at present, with ``"everything"`` if none does."""
         closed = [name for name, account in self.accounts.items() if not account.is_open]
-        return closed + ["everything"] * (self._rests or self.is_too_quick)
+        return closed + ["everything"] * (self._budget.rests or self.is_too_quick)
 
     def allows(self, stage: str) -> bool:
-        is_open, seconds = (
-            self.accounts.setdefault(stage, StageAccount()).is_open,
-            self.costs.usual(stage),
-        )
+        is_open = self.accounts.setdefault(stage, StageAccount()).is_open
+        seconds = self.costs.usual(stage)
         return is_open and (2 * seconds < self.plain_seconds or self.affords(2 * seconds))
 
     @property
     def renewal_seconds(self) -> float:
-        return self.costs.usual("renewal", _RENEWAL_SHARE * self.plain_seconds / self.iterations)
+        guess = _RENEWAL_SHARE * self.plain_seconds / self._baseline.iterations
+        return self.costs.usual("renewal", guess)
 
     @property
     def step_seconds(self) -> float:
@@ -223,10 +169,13 @@ class Policy:
     def gives_up(self, steps: int, renewals: int) -> bool:
         """Whether one more Jacobian would put more time at risk than may be lost."""
         spent = steps * self.step_seconds + (renewals + 0.5) * self.renewal_seconds
-        allowed = min(max(self.balance, 0) + self._at_risk, 3 * self.plain_seconds)
-        return renewals >= min(T.most_renewals, self.iterations + 3) or (
-            spent > allowed and not self.insists
-        )
+        allowed = min(max(self._budget.balance, 0) + self._budget.at_risk, 3 * self.plain_seconds)
+        too_many = renewals >= min(T.most_renewals, self._baseline.iterations + 3)
+        return too_many or (spent > allowed and not self.insists)
+
+    @property
+    def krylov_seconds(self) -> float:
+        return self.costs.usual("krylov") or self.plain_seconds / self._baseline.iterations
 
     @property
     def first_training_seconds(self) -> float:
@@ -246,9 +195,9 @@ class Policy:
         """Go on from a saved accelerator."""
         self.calls, self.seconds = calls, seconds
         if plain_seconds:
-            self._plain.append(plain_seconds)
+            self._baseline.assume(plain_seconds)
             self.saved = calls * plain_seconds - seconds
-            self._credit = min(max(self.saved, 0), T.most_credit * plain_seconds)
+            self._budget.grant(max(self.saved, 0))
 
     def open_call(self) -> None:
         """A whole program's own work since its last solve adds to what may be lost."""
@@ -269,43 +218,26 @@ class Policy:
                 solver failed or had nothing to do, which says nothing of its usual cost.
             avoidable: The kinds of work that a better reduced model would have spared.
         """
-        spent = self.costs.share(comm)
-        # A call for which we took many Jacobians would have cost Newton's method as many.
-        plain = spent.get("plain", self.plain_seconds * max(iterations / self.iterations, 1))
-        self.calls, self._since_plain = self.calls + 1, self._since_plain + 1
+        spent, baseline = self.costs.share(comm), self._baseline
+        plain = spent.get("plain", baseline.estimate(iterations))
+        self.calls, baseline.age = self.calls + 1, baseline.age + 1
+        surprise = 0.0
         if self.calls < T.plain_calls:
-            self._first = plain
+            baseline.first = plain
         elif "plain" in spent and iterations:
-            if self._since_plain > 1 and not tried and plain > T.doubtful_gain * self.plain_seconds:
-                self._credit += plain - self.plain_seconds  # The call before was as hard as this.
-            # The solver gets the hardest calls, so one that follows a failed attempt counts less.
-            share = min(1.0, 2 * self.plain_seconds / (plain or 1)) if tried else 1.0
-            self._plain.append(share * plain)
-            self._iterations.append(share * iterations)
-            self._since_plain = 0
+            if baseline.age > 1 and not tried and plain > T.doubtful_gain * baseline.seconds:
+                surprise = plain - baseline.seconds  # The call before was as hard as this.
+            baseline.observe(plain, iterations, after_attempt=bool(tried))
         seconds = spent["call"] - spent.get("check", 0.0)
         self.checking += spent.get("check", 0.0)
         self.seconds, self.saved = self.seconds + seconds, self.saved + plain - seconds
-        self._plain_total += plain
-        if tried and not self._rests:
-            self._last_loss = seconds - plain - self._has_invested * spent.get("renewal", 0.0)
-        elif self._rests:
-            gain = plain - seconds if tried else T.retry_share * plain / 2
-            self._cautious_gain = min(self._cautious_gain + gain, self._at_risk)
-        self._has_invested &= "renewal" in spent
-        self._had_chance &= 2 * seconds > plain and self.balance < self._at_risk
+        self._budget.grant(surprise)
+        self._budget.settle(seconds, plain, spent, tried=bool(tried))
         if "learning" in spent and not tried:
-            self._overhead = seconds - plain
-        earned = min(T.loss_share * spent.get("own work", 0.0), T.most_from_own_work * plain)
-        earned += max(T.loss_share * plain - T.untimed_seconds, T.loss_share * plain / 4)
-        self._credit += earned + plain - seconds
-        self._credit = min(self._credit, T.most_credit * self.plain_seconds)
+            self._watching_seconds = seconds - plain
         if self._reserve is not None:
             self._reserve.saved += plain - seconds
             self._reserve.last_call_ended = costs.clock.now()
-        if self._investing:  # It is paid from the reserve, and must not stop its own use.
-            self._credit += max(self._at_risk - self.balance, 0)
-            self._investing = False
         answering = seconds - spent.get("learning", 0.0)
         for name, account in self.accounts.items():
             account.settle(answering, used=name in tried)

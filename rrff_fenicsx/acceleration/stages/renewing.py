@@ -45,5 +45,5 @@ def private_factors_pay(host: Host, policy: Policy) -> bool:
         same = factors.package in (package, ("lu", package.name))
         extra = min(forecast.factorisation, policy.plain_seconds) / 2  # The ordering.
         return (host.is_rebuilt or not same) and policy.invests(extra)
-    krylov = policy.costs.usual("krylov") or policy.plain_seconds / policy.iterations
-    return 2 * forecast.substitution < krylov and policy.invests(forecast.factorisation)
+    quicker = 2 * forecast.substitution < policy.krylov_seconds
+    return quicker and policy.invests(forecast.factorisation)

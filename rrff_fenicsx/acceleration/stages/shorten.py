@@ -12,7 +12,8 @@ from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.stages.anderson import Anderson
 from rrff_fenicsx.acceleration.stages.iterate import Iterate
 
-_ATTEMPTS = 3  # If its factors do not finish, the solver goes on to a still shorter step.
+# If its factors do not finish, the solver goes on to a shorter step, and then to its end.
+_STEPS = T.short_step, T.short_step**2, T.newton_accuracy * T.beyond_last_step
 
 
 class ShortenNewton(Iterate):
@@ -32,7 +33,7 @@ class ShortenNewton(Iterate):
         assert last is not None
         size = self.fields.norm(last.x)
         self._handed_over, count = call.state, 0
-        for share in T.short_step ** np.arange(1.0, _ATTEMPTS + 1):
+        for share in _STEPS:
             self._short = share * min(max(self.memory.steps), size)
             host.restore(self._handed_over)
             with policy.costs.timing("rough solve"):
@@ -43,7 +44,10 @@ class ShortenNewton(Iterate):
             policy.renewal.restart(policy.renewal_seconds)
             self._handed_over = host.state()
             start = Candidate(self._handed_over, self.name)
-            answer, _ = self._run(call, start, Anderson(host, start, call.reference), fresh=False)
+            iteration = Anderson(host, start, call.reference)
+            if host.passes_test(start.x, iteration.residual, call.state, np.inf):
+                return replace(start, error=0.0, residual=iteration.residual, iterations=count)
+            answer, _ = self._run(call, start, iteration, fresh=False)
             if answer is not None:
                 return replace(answer, iterations=count)
         return None
