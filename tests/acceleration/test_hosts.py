@@ -289,14 +289,14 @@ def test_memory_stays_level_as_accelerators_come_and_go(launch, request):
 
 @pytest.mark.parallel
 def test_a_shortened_solve_that_meets_a_loose_target_is_the_solvers_own(monkeypatch):
-    use_prices(monkeypatch, renewal=3.0)
+    use_prices(monkeypatch, **{"rough solve": 1.0})
 
     def program():
         m, answers = medium(6, 6), []
         m.rate.value, m.stiffening.value = 1, 30
         bcs = [fem.dirichletbc(0.0, dofs_at(m.V, 0, 0), m.V)]
-        problem = nonlinear(m.F, m.u, bcs, FULL_STEPS | {"snes_rtol": 0.3})
-        for m.drive.value in (6, 5, 5.5, 6.5):
+        problem = nonlinear(m.F, m.u, bcs, FULL_STEPS | {"snes_rtol": 0.9})
+        for m.drive.value in (6, -5, 5.5, -6.5):
             m.u.x.array[:] = 0
             answers.append(problem.solve().x.array.copy())
         return answers

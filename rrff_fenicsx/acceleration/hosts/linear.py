@@ -180,8 +180,9 @@ class KspHost(Host):
 
     def after_solver(self, state: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         """A direct solve shows how near to rounding this matrix lets a residual come."""
-        self._is_read = False
+        repeats, was_read, self._is_read = self.matrix_repeats, self._is_read, False
         self.matrix()
+        self.matrix_repeats = repeats if was_read else self.matrix_repeats
         super().after_solver(state, x)
         self._note_kept()
         residual = self.fields.times(self.operator, x) - self.b.array_r

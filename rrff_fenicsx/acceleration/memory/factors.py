@@ -60,7 +60,7 @@ class Factors:
         self._matrix: PETSc.Mat | None = None
         self._packages: list[Package] | None = None
         self._copier: MatrixCopy = MatrixCopy()
-        self._forecast = Forecast(np.inf, np.inf)
+        self._forecast, self._has_short_rows = Forecast(np.inf, np.inf), False
 
     def forecast(self, matrix: PETSc.Mat) -> Forecast:
         """Infinite if no package takes this matrix, or its factors might not fit in memory."""
@@ -72,6 +72,12 @@ class Factors:
     @property
     def package(self) -> Package | None:
         return self._packages[0] if self._packages else None
+
+    def beat(self, other: Package) -> bool:
+        """Whether they should be quicker than that package's, once a matrix has been surveyed."""
+        if other == ("lu", "petsc") and self.package == ("lu", "umfpack"):
+            return not self._has_short_rows
+        return self.package not in (other, ("lu", other.name))
 
     def renew(self, matrix: PETSc.Mat) -> bool:
         """Factorise, and return whether any package could."""
@@ -119,7 +125,8 @@ class Factors:
         self._forecast = Forecast(seconds, _SUBSTITUTION_AN_ENTRY * (entries + 4 * separator**2))
         packages = [Package("cholesky", "mumps"), Package("lu", "mumps")]
         if comm.size == 1 or self._replicates:
-            short = separator**2 <= entries <= min(_SHORT_ROWS * self._fields.total, _FEW_ENTRIES)
+            self._has_short_rows = separator**2 <= entries <= _SHORT_ROWS * self._fields.total
+            short = self._has_short_rows and entries <= _FEW_ENTRIES
             packages[:1] = [Package("cholesky", "cholmod"), Package("lu", "umfpack")]
             packages[1:1] = [Package("lu", "petsc")] * short
         # PETSc crashes on a complex matrix that lacks the symmetry which a package expects.

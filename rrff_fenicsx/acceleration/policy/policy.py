@@ -186,7 +186,7 @@ class Policy:
 
     def spend(self, fund: str, seconds: float) -> bool:
         """Take these seconds from a fund, if it and the balance have them."""
-        if self.funds[fund] < seconds or not self.affords(seconds):
+        if self.funds[fund] < seconds or not self.affords(T.overrun * seconds):
             return False
         self.funds[fund] = 0.0
         return True

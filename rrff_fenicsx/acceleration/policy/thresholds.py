@@ -40,12 +40,14 @@ class Thresholds:
     #: ... after this many calls without a plain one.
     baseline_every: int = 24
     #: A stage may lose this many calls' time before it is dropped.
-    trial_calls: float = 6
+    trial_calls: float = 12
     #: The share of the time with which a dropped stage is tried again.
     retry_share: float = 0.03
     #: The shares of the time for checking answers that passed, and for fitting RRFF.
     audit_share: float = 0.04
     regression_share: float = 0.04
+    #: Work that is paid from a fund can take this many times as long as it was expected to.
+    overrun: float = 2
     #: Training that has never been timed is taken to cost at least this ...
     first_training_seconds: float = 0.05
     #: ... and this much more in an unedited program, which has yet to import SciPy for it.

@@ -42,8 +42,7 @@ def private_factors_pay(host: Host, policy: Policy) -> bool:
     if forecast.factorisation == np.inf:
         return False
     if package is not None:
-        same = factors.package in (package, ("lu", package.name))
         extra = min(forecast.factorisation, policy.plain_seconds) / 2  # The ordering.
-        return (host.is_rebuilt or not same) and policy.invests(extra)
+        return (host.is_rebuilt or factors.beat(package)) and policy.invests(extra)
     quicker = 2 * forecast.substitution < policy.krylov_seconds
     return quicker and policy.invests(forecast.factorisation)
