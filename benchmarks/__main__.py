@@ -24,6 +24,7 @@ NAMES = {
     "krylov": "warm_starts:krylov",
     "sweep": "warm_starts:sweep",
     "accelerator": "accelerator:ratios",
+    "accelerator-bracket": "accelerator:bracket",
     "accelerator-block": "accelerator:thermal_block",
     "accelerator-large": "accelerator:large",
     "accelerator-cavity": "accelerator:cavity_sweeps",

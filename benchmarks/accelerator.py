@@ -26,20 +26,20 @@ ROWS = {
 }
 
 
-def ratios(rank_counts=(1, 2)):
-    for ranks in rank_counts:
+def bracket():
+    for ranks in (1, 2):
         yield from launch(ranks, from_nothing, "bracket", 10)
         yield from launch(ranks, after_learning, "bracket", 300, 6)
         yield from launch(ranks, after_learning, "bracket", 12, 4, True)
+
+
+def ratios():
+    for ranks in (2, 1):
         for name in ("cavity", "helmholtz"):
             yield from launch(ranks, after_learning, name, 300, 15)
         yield from launch(ranks, heat, 10)
         for name in ("white-noise", "small"):
             yield from launch(ranks, from_nothing, name, ROWS[name][3])
-
-
-def ratios_on_two_ranks():
-    return ratios([2])
 
 
 def thermal_block():

@@ -263,7 +263,8 @@ class Driver:
         with policy.costs.timing("plain"):
             if rescue is None or state is None:
                 report = host.solve_plainly()
-            elif not policy.calls:
+            elif not policy.calls or (ShortenNewton.name in self._tried and host.kept is None):
+                # A shortened solve that failed was the solver's own attempt.
                 report = rescue(state)
             else:
                 with tolerating_failure(getattr(host, "snes", host.ksp)):

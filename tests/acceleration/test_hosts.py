@@ -293,11 +293,9 @@ def test_a_shortened_solve_that_meets_a_loose_target_is_the_solvers_own(monkeypa
 
     def program():
         m, answers = medium(6, 6), []
-        m.rate.value, m.stiffening.value = 1, 30
-        bcs = [fem.dirichletbc(0.0, dofs_at(m.V, 0, 0), m.V)]
-        problem = nonlinear(m.F, m.u, bcs, FULL_STEPS | {"snes_rtol": 0.9})
-        for m.drive.value in (6, -5, 5.5, -6.5):
-            m.u.x.array[:] = 0
+        m.cubic.value = [0, 0, -1]  # Newton's steps towards a triple root shrink only slowly.
+        problem = nonlinear(m.F, m.u, options=FULL_STEPS | {"snes_rtol": 0.01})
+        for m.u.x.array[:] in (1.0, -1.2, 1.1, -0.9):
             answers.append(problem.solve().x.array.copy())
         return answers
 
