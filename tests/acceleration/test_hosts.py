@@ -19,7 +19,7 @@ import rrff_fenicsx as rf
 from prices import use_prices
 from rrff_fenicsx.acceleration import hooks
 from rrff_fenicsx.acceleration.memory.copies import NonzeroCopy
-from twins.common import FULL_STEPS, NEWTON, dofs_at, medium, nonlinear, plate
+from twins.common import FULL_STEPS, MUMPS, NEWTON, dofs_at, linear, medium, nonlinear, plate
 
 
 @contextmanager
@@ -300,6 +300,19 @@ def test_a_shortened_solve_that_meets_a_loose_target_is_the_solvers_own(monkeypa
         return answers
 
     assert assert_twins(program, 1e-12)["shortened Newton"] == 2
+
+
+@pytest.mark.parallel
+def test_an_indefinite_matrix_with_a_positive_diagonal_finds_its_package():
+    def program():
+        V, answers = plate(12).V, []
+        w, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+        problem = linear((inner(grad(w), grad(v)) - k**2 * w * v) * dx, v * dx, None, [], MUMPS)
+        for k.value in np.repeat([5.5, 8, 4], 4):
+            answers.append(problem.solve().x.array.copy())
+        return answers
+
+    assert assert_twins(program)["kept factors"] >= 6
 
 
 @pytest.mark.parallel

@@ -150,7 +150,8 @@ class Factors:
             self._matrix.mult(fields.given, fields.result)  # type: ignore[union-attr]
             if is_new or self._replicates:
                 ksp.solve(fields.result, fields.given)
-        except PETSc.Error:  # This PETSc lacks the package.
+        except PETSc.Error:  # This PETSc lacks the package, or that refuses the matrix.
+            fields.replace_vectors()
             return False
         failed = fields.comm.allreduce(bool(ksp.getPC().getFailedReason()), MPI.LOR)
         error = fields.norm(fields.given.array_r - known)

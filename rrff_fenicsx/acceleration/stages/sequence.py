@@ -94,3 +94,4 @@ class Sequence:
         except Exception:
             log.warning("%s failed, and is passed over", stage.name, exc_info=True)
             self._failures[stage.name] += 1
+            self.memory.fields.replace_vectors()

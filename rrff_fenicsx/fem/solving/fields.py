@@ -59,6 +59,10 @@ class Fields:
         self._firsts = np.cumsum(self._widths) - self._widths
         self.signs = np.sign(np.sin(np.arange(1.0, self.size + 1) ** 2))
 
+    def replace_vectors(self) -> None:
+        """Call this after an error in PETSc, which can leave the vectors of a solve locked."""
+        self.given, self.result = self.given.duplicate(), self.result.duplicate()
+
     def sum(self, local: np.ndarray) -> np.ndarray:
         """The sum over the ranks, in place."""
         if self.comm.size > 1:
