@@ -123,20 +123,20 @@ class Factors:
             return
         seconds = _SECONDS_AN_ENTRY * entries + _SECONDS_A_CUBE * separator**3
         self._forecast = Forecast(seconds, _SUBSTITUTION_AN_ENTRY * (entries + 4 * separator**2))
-        packages = [Package("cholesky", "mumps"), Package("lu", "mumps")]
-        if comm.size == 1 or self._replicates:
-            self._has_short_rows = separator**2 <= entries <= _SHORT_ROWS * self._fields.total
-            short = self._has_short_rows and entries <= _FEW_ENTRIES
-            packages[:1] = [Package("cholesky", "cholmod"), Package("lu", "umfpack")]
-            packages[1:1] = [Package("lu", "petsc")] * short
         # PETSc crashes on a complex matrix that lacks the symmetry which a package expects.
-        is_real = self._fields.dtype.kind == "f"
-        if not (is_hermitian := is_real and self._fields.is_hermitian(matrix)):
-            packages = [package for package in packages if package.kind == "lu"]
-        # MUMPS is the quickest where a diagonal needs pivots, as that of a pressure does.
-        if not comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND):
-            packages = [Package("cholesky", "mumps")] * is_hermitian + [Package("lu", "mumps")]
-        self._packages = packages
+        is_symmetric = self._fields.dtype.kind == "f" and self._fields.is_hermitian(matrix)
+        # MUMPS is the quickest where pivots are needed, as for a pressure or an indefinite matrix.
+        self._packages = [Package("cholesky", "mumps")] * is_symmetric + [Package("lu", "mumps")]
+        positive = comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND)
+        if not positive or not (comm.size == 1 or self._replicates):
+            return
+        self._has_short_rows = separator**2 <= entries <= _SHORT_ROWS * self._fields.total
+        if is_symmetric:
+            self._packages.insert(0, Package("cholesky", "cholmod"))
+            return
+        self._packages.insert(0, Package("lu", "umfpack"))
+        if self._has_short_rows and entries <= _FEW_ENTRIES:
+            self._packages.insert(0, Package("lu", "petsc"))
 
     def _factorise(self, package: Package) -> bool:
         fields, is_new = self._fields, self.ksp is None
