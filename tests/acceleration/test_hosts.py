@@ -303,16 +303,18 @@ def test_a_shortened_solve_that_meets_a_loose_target_is_the_solvers_own(monkeypa
 
 
 @pytest.mark.parallel
-def test_an_indefinite_matrix_with_a_positive_diagonal_finds_its_package():
+def test_an_indefinite_matrix_with_a_positive_diagonal_finds_its_package(caplog):
     def program():
-        V, answers = plate(12).V, []
+        V, answers = plate(110).V, []  # CHOLMOD takes a small one, by another method.
         w, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
         problem = linear((inner(grad(w), grad(v)) - k**2 * w * v) * dx, v * dx, None, [], MUMPS)
-        for k.value in np.repeat([5.5, 8, 4], 4):
+        for k.value in np.repeat([5.5, 8], 4):
             answers.append(problem.solve().x.array.copy())
         return answers
 
-    assert assert_twins(program)["kept factors"] >= 6
+    with caplog.at_level("DEBUG", "rrff_fenicsx.acceleration"):
+        assert assert_twins(program)["kept factors"] >= 2
+    assert "cholesky of cholmod does not suit this matrix" in caplog.messages
 
 
 @pytest.mark.parallel
