@@ -8,7 +8,7 @@ from typing import Any
 
 from rrff_fenicsx.errors import InputError
 
-_WORDS = "first|last|c|fortran|point|comma|symmetric|full|even|own"
+_WORDS = "first|last|c|fortran|point|comma|symmetric|full|even|own|grid"
 _FLAG = re.compile(
     rf"(?<![\w-])--(no-)?([a-z][a-z-]*[a-z])(?: ({_WORDS}|\S*(?:FILE|:)\S*[^\s.,])\b)?"
 )

@@ -82,6 +82,7 @@ class _Model:
             dict[str, _Scope](),
         )
         self._placement: list[list[str]] = []
+        self._origin, self._axes = _system([])
         self._spellings: dict[str, str] = {}
         self._joining: dict[int, str] = {}  # By dimension, a type of element between instances.
         # The assembly's sets, which take elements of instances.
@@ -89,6 +90,8 @@ class _Model:
 
     def read(self, card: Card) -> None:
         keyword, settings = card.keyword, card.settings
+        if keyword in ("PART", "ENDPART", "ASSEMBLY", "INSTANCE", "ENDINSTANCE"):
+            self._origin, self._axes = _system([])  # A system holds in its own scope alone.
         if keyword == "PART":
             self._scope = self._parts[self._key(settings["NAME"])] = _Scope()
         elif keyword == "INSTANCE":
@@ -96,17 +99,18 @@ class _Model:
         elif keyword in ("ENDPART", "ENDINSTANCE"):
             self._scope.points = [_placed(x, self._placement) for x in self._scope.points]
             self._scope, self._placement = self._top, []
+        elif keyword == "SYSTEM":
+            self._origin, self._axes = _system(card.rows())
         elif keyword == "NODE":
             self._read_nodes(card)
         elif keyword == "ELEMENT":
             self._read_elements(card)
         elif keyword == "ELSET" and "INTERNAL" not in settings:
             self._read_set(card)
-        elif keyword in _GENERATORS or (keyword == "SYSTEM" and card.rows()):
-            what = "a local system (*SYSTEM)" if keyword == "SYSTEM" else f"*{keyword}"
+        elif keyword in _GENERATORS:
             raise InputError(
-                f"{self._path} makes nodes or elements with {what}, which is not read. Import it "
-                "into Abaqus/CAE, and write the input file again."
+                f"{self._path} makes nodes or elements with *{keyword}, which is not read. Import "
+                "it into Abaqus/CAE, and write the input file again."
             )
 
     def _key(self, name: str) -> str:
@@ -121,7 +125,12 @@ class _Model:
                 "from another analysis. Name the file that has the part."
             )
         self._scope = self._instances[self._key(card.settings["NAME"])] = part.copy()
-        self._placement = card.rows()
+        self._placement = lines = card.rows()
+        if len(lines) > 2 or (len(lines) == 2 and len(lines[1]) <= 3):
+            raise InputError(
+                f"In {self._path}, instance {card.settings['NAME']} is not placed by one line of "
+                "translation and one of rotation. Write the rotation's seven numbers on one line."
+            )
 
     def _read_nodes(self, card: Card) -> None:
         if "<" in card.body:
@@ -134,6 +143,11 @@ class _Model:
                     f"In {self._path}, node {row[0].strip()} has more than three coordinates. "
                     "Write its numbers with decimal points, not commas."
                 )
+        if cut := next((row for row in rows if not row[0].strip().isdecimal()), None):
+            raise InputError(
+                f"In {self._path}, a node's line starts with {cut[0].strip()[:20]!r}, which is no "
+                "node number. Write each node on one line."
+            )
         table = _numbers([[*row, "", "", ""][:4] for row in rows]).reshape(-1, 4)
         r, theta, third = table[:, 1], np.radians(table[:, 2]), table[:, 3]
         if (system := card.settings.get("SYSTEM", "R").upper()) == "S":
@@ -141,7 +155,7 @@ class _Model:
         if system in ("C", "S"):
             table[:, 1:] = np.c_[r * np.cos(theta), r * np.sin(theta), third]
         self._scope.labels.append(table[:, 0].astype(np.int64))
-        self._scope.points.append(table[:, 1:])
+        self._scope.points.append(self._origin + table[:, 1:] @ self._axes)
 
     def _read_elements(self, card: Card) -> None:
         if _WITHOUT_EXTENT.match(kind := card.settings["TYPE"].upper()):
@@ -274,6 +288,21 @@ def _numbers(rows: list[list[str]]) -> np.ndarray:
     """A blank entry is zero, and Fortran writes D for the exponent."""
     words = (word.strip().upper().replace("D", "E") or "0" for row in rows for word in row)
     return np.fromiter(map(float, words), float)
+
+
+def _system(lines: list[list[str]]) -> tuple[np.ndarray, np.ndarray]:
+    """The origin and axes of *SYSTEM, from a point on its x axis and one in its x-y plane."""
+    first, second = (_numbers([[*line, *[""] * 6][:6]]) for line in [*lines, [], []][:2])
+    origin = first[:3]
+    if not lines or len(lines[0]) <= 3:
+        return origin, np.eye(3)
+    x = first[3:] - origin
+    z = np.cross(x, second[:3] - origin) if len(lines) > 1 else np.eye(3)[2]
+    y = np.cross(z, x)
+    if not y.any():
+        raise ValueError("the points of a *SYSTEM give it no axes")
+    axes = np.array([np.cross(y, z), y, z])
+    return origin, axes / np.linalg.norm(axes, axis=1, keepdims=True)
 
 
 def _placed(points: np.ndarray, lines: list[list[str]]) -> np.ndarray:

@@ -23,7 +23,8 @@ from rrff_fenicsx.io.meshes.vtk.xml_file import read_xml
 
 _SERIAL = (".vtu", ".vtp", ".vts", ".vtr", ".vti")
 _PARALLEL = (".pvtu", ".pvtp", ".pvts", ".pvtr", ".pvti")
-VTK_SUFFIXES = (".pvd", ".vtm", *_PARALLEL, *_SERIAL, ".vtk")
+_BLOCKS = (".vtm", ".vtpd")
+VTK_SUFFIXES = (".pvd", *_BLOCKS, *_PARALLEL, *_SERIAL, ".vtk")
 BOOKKEEPING = re.compile(r"vtk[A-Z]\w*|(?:cell|patch|point|proc)ID|Global\w*Ids?")
 _GLOBAL_IDS = re.compile(r"Global(?:Node|Point)?Ids?")
 _DUPLICATE, _HIDDEN_CELL = 1, 32  # Bits of vtkGhostType.
@@ -57,6 +58,11 @@ def vtk_steps(path: Path) -> list[VtkStep]:
     return steps
 
 
+def stated_time(path: Path) -> float | None:
+    """The time in the field data of a file of one step. It takes reading the file."""
+    return read_datasets([path])[0].time
+
+
 def read_vtk_mesh(path: Path) -> MeshArrays:
     """The mesh of the first step. Its pieces stay apart if any of its fields jumps between them."""
     datasets = read_datasets(vtk_steps(path)[0].files)
@@ -77,7 +83,7 @@ def read_datasets(files: list[Path]) -> list[Dataset]:
     return datasets
 
 
-def _datasets(path: Path, *, may_list: tuple[str, ...] = (".vtm", *_PARALLEL)) -> list[Dataset]:
+def _datasets(path: Path, *, may_list: tuple[str, ...] = (*_BLOCKS, *_PARALLEL)) -> list[Dataset]:
     refuse_unread_format(path)
     if (suffix := path.suffix.lower()) not in may_list:
         return read_legacy(path) if suffix == ".vtk" else read_xml(path)
@@ -86,7 +92,7 @@ def _datasets(path: Path, *, may_list: tuple[str, ...] = (".vtm", *_PARALLEL)) -
         raise InputError(f"{path} holds levels of refinement. Apply Merge Blocks in ParaView.")
     names = (entry.get("Source") or entry.get("file") for entry in root.iter())
     files = dict.fromkeys(file_named_by(path, name) for name in names if name)
-    below = _PARALLEL if suffix == ".vtm" else ()
+    below = _PARALLEL if suffix in _BLOCKS else ()
     return [dataset for file in files for dataset in _datasets(file, may_list=below)]
 
 

@@ -132,9 +132,10 @@ class XdmfReader:
             if len(pieces) == 1 and self._marks_first(grid, pieces[0]):
                 self._add_tags(arrays, grid)
             else:
-                others.add(grid.element.get("Name"))
+                others.add(grid.element.get("Name", "one without a name"))
         if others:
-            notes.append(f"{self.path} has several meshes. The first is read, not {others}.")
+            listed = ", ".join(sorted(others))
+            notes.append(f"{self.path} has several meshes. The first is read, not {listed}.")
         return arrays
 
     def _marks_first(self, grid: Leaf, first: Piece) -> bool:

@@ -12,6 +12,7 @@ from rrff_fenicsx.io.arrays.array_files import Index
 from rrff_fenicsx.io.fields.steps import Frame, Step
 from rrff_fenicsx.io.fields.vtk_fields import vtk_field_steps
 from rrff_fenicsx.io.fields.xdmf_fields import xdmf_steps
+from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES, stated_time
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.io.sources.sources import ReadOptions, Role, joined_source, split_index
 from rrff_fenicsx.io.sources.step_files import StepFiles
@@ -58,14 +59,16 @@ def run_steps(
 
     def own_time(path: Path) -> float | None:
         with only_step(path) as step:
-            return step.time
+            return stated_time(path) if path.suffix.lower() in VTK_SUFFIXES else step.time
 
     picked = _picked(len(run.files), index, run.name)
     files = [run.files[i] for i in picked]
     if len(files) == 1:
         times: list[float | None] = [None]
-    elif own_time(files[0]) != own_time(files[1]):
-        times = [own_time(path) for path in files]
+    elif (start := own_time(files[0])) is not None and start != own_time(files[1]):
+        times = [start, *map(own_time, files[1:])]
+        if None in times:
+            raise InputError(f"{files[times.index(None)]} holds no time, and {files[0]} does.")
     else:
         times = [*_named_times(run, first, picked, options)]
     return nullcontext([Step(t, partial(read, path)) for t, path in zip(times, files, strict=True)])

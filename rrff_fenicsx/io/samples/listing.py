@@ -191,12 +191,13 @@ class Listing:
         times = [float(i) if step.time is None else step.time for i, step in enumerate(steps)]
         if isinstance(self._options.times, str) and self._options.times == "even":
             times = np.linspace(0, 1, len(steps)).tolist()
-        if len(steps) < 2 or not (np.diff(times) > 0).all():
+        timed = sorted(zip(times, steps, strict=True), key=lambda pair: pair[0])
+        if len(steps) < 2 or not (np.diff([time for time, _ in timed]) > 0).all():
             raise InputError(
                 f"{name} is not a run of two or more increasing times. Pass --times even to space "
                 "its steps from 0 to 1, or --samples-axis first if each step is a sample."
             )
-        return list(zip(times, steps, strict=True))
+        return timed
 
     def _open(self, path: Path, key: str | None) -> Steps:
         if path.suffix.lower() in FIELD_SUFFIXES:

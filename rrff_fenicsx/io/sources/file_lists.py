@@ -15,7 +15,8 @@ from rrff_fenicsx.io.files.hdf5 import open_hdf5
 from rrff_fenicsx.io.meshes.vtk_files import VTK_SUFFIXES
 from rrff_fenicsx.io.meshes.xdmf_reader import XDMF_SUFFIXES
 from rrff_fenicsx.io.sources import pairing
-from rrff_fenicsx.io.sources.name_values import natural_key
+from rrff_fenicsx.io.sources.name_values import natural_key, without_numbers
+from rrff_fenicsx.io.sources.natural_order import require_no_gap, require_same_runs
 from rrff_fenicsx.io.sources.run_tables import run_tables
 from rrff_fenicsx.io.sources.sources import (
     FIELD_SUFFIXES,
@@ -36,9 +37,8 @@ _ARRAYS = (".npy", ".npz", ".mat", ".h5", ".hdf5", ".hdf")
 _COMPANIONS = {suffix: {".h5"} for suffix in XDMF_SUFFIXES} | {
     suffix: set(VTK_SUFFIXES[i + 1 :]) - {".vtk"}
     for i, suffix in enumerate(VTK_SUFFIXES)
-    if suffix.startswith(".p") or suffix == ".vtm"
+    if suffix.startswith(".p") or suffix in (".vtm", ".vtpd")
 }
-_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?")
 
 
 class FileList(NamedTuple):
@@ -99,7 +99,7 @@ def list_files(source: Source | Sequence[Source], options: ReadOptions) -> FileL
     paths = [run.files[0] for run in runs] or paths
     names = FileList(paths, [], steps=runs).names()
     if (paired := pairing.pair_with_rows(names, options)) is None:
-        pairing.require_no_gap(names, name)
+        require_no_gap(names, name)
     chosen, order = paired or (list(range(len(paths))), pairing.NATURAL)
     steps = [runs[i] for i in chosen] if runs else []
     return FileList([paths[i] for i in chosen], [key] * len(chosen), order, steps)
@@ -109,7 +109,7 @@ def require_same_order(lists: list[FileList]) -> None:
     """Refuse to pair files in natural order with files whose names are those of other runs."""
     for files in (files for files in lists if files.order == pairing.NATURAL):
         for other in (other for other in lists if other.files != files.files):
-            pairing.require_same_runs(files.names(), other.names())
+            require_same_runs(files.names(), other.names())
 
 
 def _checked(files: FileList, options: ReadOptions) -> FileList:
@@ -123,11 +123,11 @@ def _contents(folder: Path) -> list[Path]:
 
 def _of_one_kind(found: list[Path], name: str, options: ReadOptions) -> list[Path]:
     used = {Path(split_pattern(other)[0]).resolve() for other in options.others}
-    series = Counter(_NUMBER.sub("", str(path)) for path in found)
+    series = Counter(without_numbers(str(path)) for path in found)
     kinds: dict[str, list[Path]] = {}
     for path in found:
         # A table or a mesh may lie among the runs, and one of the runs may be the mesh.
-        is_other = series[_NUMBER.sub("", str(path))] == 1 and path.resolve() in used
+        is_other = series[without_numbers(str(path))] == 1 and path.resolve() in used
         if not (path.is_dir() or is_other or _is_ours(path)):
             kinds.setdefault(path.suffix.lower(), []).append(path)
     for suffix in list(kinds):

@@ -70,6 +70,7 @@ def value_links(table: Table, names: Sequence[str], fields: list[NameField]) -> 
     for i, column in columns.items():
         heading = table.names[i] if table.names else ""
         headed = [field for field in fields if field.is_headed(heading)]
+        headed = [field for field in headed if field.has_case_of(heading)] or headed
         own = [_link(i, column, field, rounded=not field.is_counter) for field in headed]
         # T_0, T_1, ... may be runs of the field T, beside a parameter T.
         counts = any(field.usual and field.is_counter for field in headed)
@@ -80,6 +81,9 @@ def value_links(table: Table, names: Sequence[str], fields: list[NameField]) -> 
         del columns[link.column]
     for field in [f for f in fields if all(f is not link.field for link in links)]:
         links += filter(None, (_unheaded(i, column, field) for i, column in columns.items()))
+    # Of two spellings, such as a-5 for 5 or for -5, the one that fits the column better holds.
+    best = {link.column: link.shared for link in sorted(links, key=lambda link: link.shared)}
+    links = [link for link in links if link.shared == best[link.column]]
     return links + list(filter(None, (_word_link(table, i, names) for i in table.text)))
 
 
@@ -97,7 +101,8 @@ def _unheaded(number: int, column: np.ndarray, field: NameField) -> Link | None:
         return None
     link = _link(number, column, field, rounded=False)._replace(certain=False)
     may_count = numbers_runs or field.is_consecutive
-    if link.is_complete or (field.usual and link.is_mostly_shared and not may_count):
+    counts = numbers_runs or field.is_counter
+    if link.is_complete or (field.usual and link.is_mostly_shared and not counts):
         return link
     if may_count or len(np.unique(column)) != len(field.levels):
         return None

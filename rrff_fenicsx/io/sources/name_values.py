@@ -19,7 +19,7 @@ _SPELLINGS = [
     re.compile(rf"(?P<minus>{minus})?(?P<digits>{digits}{_EXPONENT})")
     for minus, digits in (
         (_FREE_MINUS, r"\d+(?:\.\d+)?"),
-        ("-", r"\d+(?:[.,p]\d+)?"),
+        ("-", r"(?:\d+(?:[.,p]\d+)?|(?<=[_=-])\.\d+)"),
         (f"{_FREE_MINUS}|{_MINUS_WORD}", r"\d+(?:[.,p]\d+)?"),
         (f"{_FREE_MINUS}|{_MINUS_WORD}", r"\d+(?:[._]\d+)?"),
     )
@@ -41,13 +41,17 @@ class NameField:
 
     Attributes:
         numbers: One a name, with the digits that were printed.
-        before: The words that precede it in the first name.
+        prefix: What precedes it in the first name.
         usual: Whether it is read in the usual spelling, unlike ``m0p5`` for -0.5.
     """
 
     numbers: tuple[Decimal, ...]
-    before: tuple[str, ...]
+    prefix: str
     usual: bool
+
+    @cached_property
+    def before(self) -> list[str]:
+        return words(self.prefix)
 
     @cached_property
     def values(self) -> np.ndarray:
@@ -81,6 +85,10 @@ class NameField:
         wanted = "".join(words(headings.quantity(heading)))
         return any("".join(self.before[i:]) == wanted for i in range(len(self.before)))
 
+    def has_case_of(self, heading: str) -> bool:
+        """Whether it follows the heading letter for letter, which tells ``d`` from ``D``."""
+        return re.sub(r"[\W_]+$", "", self.prefix).endswith(headings.quantity(heading))
+
     def levels_of(self, column: np.ndarray, *, rounded: bool) -> np.ndarray:
         """The index in ``levels`` of each value of a column, or -1.
 
@@ -113,6 +121,11 @@ def tokens(name: str, spelling: re.Pattern[str] = _SPELLINGS[0]) -> list[Token]:
     ]
 
 
+def without_numbers(name: str) -> str:
+    """What the names of one series share."""
+    return _SPELLINGS[0].sub("#", re.sub("[+-]", "", name.lower()))
+
+
 def natural_key(name: str) -> tuple[list[object], str]:
     """Sorts ``run2`` before ``run10``, and ``a_-7.5`` before ``a_1e-05``."""
     key: list[object] = []
@@ -132,9 +145,8 @@ def name_fields(names: Sequence[str]) -> list[NameField]:
             found = _with_common_labels(names, found)
         for place in zip(*found, strict=True):
             numbers = tuple(token.value for token in place)
-            before = tuple(words(names[0][: place[0].start]))
             if len(set(numbers)) > 1:
-                field = NameField(numbers, before, spelling is _SPELLINGS[0])
+                field = NameField(numbers, names[0][: place[0].start], spelling is _SPELLINGS[0])
                 fields.setdefault((numbers, field.label), field)
     return list(fields.values())
 

@@ -1,8 +1,8 @@
 """Pairs named runs, such as files, with the rows of a table, and refuses where they disagree."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
-from itertools import pairwise
 from pathlib import PurePath
 from typing import NamedTuple
 
@@ -11,13 +11,13 @@ import numpy as np
 from rrff_fenicsx.errors import InputError
 from rrff_fenicsx.io.sources.name_columns import Link, run_number_link, value_links
 from rrff_fenicsx.io.sources.name_values import NameField, name_fields
+from rrff_fenicsx.io.sources.natural_order import REMEDY, require_row_order
 from rrff_fenicsx.io.sources.run_tables import run_tables
 from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.table import Table
 
 NATURAL = "in natural order"
-_REMEDY = "Correct the names or the table, or list the file names in a column of the table."
 _COARSE = 0.01  # A name that is further from its row's value is worth a warning.
 
 
@@ -48,7 +48,7 @@ def pair_with_rows(names: Sequence[str], options: ReadOptions) -> Pairing | None
                     )
                 return pairing
     for table in (table for table in tables if len(table.values) == len(names)):
-        _check_unpaired(table, names, [field for field in fields if field.usual], options)
+        require_row_order(table, names, [field for field in fields if field.usual], options)
     return None
 
 
@@ -71,87 +71,32 @@ def require_rows_agree(names: Sequence[str], tables: list[Table]) -> None:
                 )
 
 
-def require_no_gap(names: Sequence[str], source: str) -> None:
-    """Refuse a numbering from which a run is missing, since later ones would take its row."""
-    fields = [field for field in name_fields(names) if field.usual]
-    counters = [field for field in fields if headings.is_run_word(field.label)]
-    if len(fields) > 1:
-        fields = [field for field in counters if len(field.levels) == len(names)]
-    if not fields or not fields[0].is_whole:
-        return
-    if len(counters) != 1 and len({_without_digits(name) for name in names}) > 1:
-        return
-    order = np.argsort(fields[0].values, kind="stable")
-    gaps = np.diff(fields[0].values[order])
-    if not gaps.all() and len({_without_digits(name) for name in names}) > 1:
-        return  # Several series, each with its own numbers.
-    step = max(gaps.min(), 1) if len(gaps) > 1 else 1  # Every tenth step is no gap.
-    for gap, (before, after) in zip(gaps, pairwise(order), strict=True):
-        if gap != step:
-            raise InputError(
-                f"The numbering of {source} has a {'gap' if gap else 'repeat'}: {names[after]} "
-                f"follows {names[before]}, so later samples would be paired wrongly. Restore what "
-                "is missing, or list the file names in a column of the parameter table."
-            )
-
-
-def require_same_runs(first: Sequence[str], second: Sequence[str]) -> None:
-    """Refuse two lists of files, paired in turn, whose names say that they are different runs."""
-    if len(first) != len(second):
-        return
-    ours, theirs = ([f for f in name_fields(names) if f.usual] for names in (first, second))
-    for field in ours:
-        if any(np.array_equal(field.values, other.values) for other in theirs):
-            continue
-        for other in theirs:
-            reordered = np.array_equal(np.sort(field.values), np.sort(other.values))
-            # The output of a step may be the next step, in whole numbers or in time.
-            later = np.array_equal(field.values[1:], other.values[:-1])
-            is_value = not (_numbers_the_runs(field) or headings.is_time(field.label) or later)
-            own_levels = other.levels_of(field.values, rounded=True)
-            wrong = np.flatnonzero(own_levels != np.searchsorted(other.levels, other.values))
-            if len(wrong) and (reordered or (is_value and field.label == other.label)):
-                raise InputError(
-                    f"{first[wrong[0]]} would be paired with {second[wrong[0]]}. Name both in "
-                    "columns of one table, and give each as TABLE:COLUMN."
-                )
-
-
-def _check_unpaired(
-    table: Table, names: Sequence[str], fields: list[NameField], options: ReadOptions
-) -> None:
-    """Natural order is that of the rows only if the names count the runs."""
-    if fields and not any(map(_numbers_the_runs, fields)):
-        problem = f"Names such as {names[-1]} carry values that no column of {table.path} has"
-        # Numbers that go up in even steps, such as 10, 20, 30, may still be a numbering.
-        even = any(f.is_whole and len(set(np.diff(f.levels))) == 1 for f in fields)
-        if options.role == "outputs" and not even:
-            raise InputError(f"{problem}, so they cannot be paired with its rows. {_REMEDY}")
-        options.notes.append(f"{problem}. Its rows are taken to be in increasing order of those.")
-    for i, heading in enumerate(table.names or []):
-        if any(f.is_headed(heading) for f in fields) and i not in table.index_headed_columns():
-            options.notes.append(
-                f"The numbers in names such as {names[-1]} are not those of column {heading} of "
-                f"{table.path}. They are taken to count the rows."
-            )
-
-
 def _by_names(
     table: Table, names: Sequence[str], _: list[NameField], options: ReadOptions
 ) -> Pairing | None:
     known: dict[PurePath, set[int]] = {}
+    alike: dict[str, set[int]] = {}
     for i, path in enumerate(map(PurePath, names if table.text else ())):
         tails = [PurePath(*path.parts[start:]) for start in range(len(path.parts))]
         for tail in (*tails, *(t.with_suffix("") for t in tails), PurePath(path.parent.name)):
             known.setdefault(tail, set()).add(i)
+        for own in (path.name, path.parent.name):
+            alike.setdefault(_loosely(own), set()).add(i)
     for column, cells in table.text.items():
         paths = [PurePath(cell.replace("\\", "/")) for cell in cells]
         # The table may name them from another folder.
         found = [known.get(path) or known.get(PurePath(path.name), set()) for path in paths]
+        if not any(found) and len(set(cells)) == len(cells):
+            found = [alike.get(_loosely(path.name), set()) for path in paths]
         if 2 * sum(len(runs) == 1 for runs in found) > min(len(cells), len(names)):
             options.name_columns.add((table.path, column))
             return _one_each(found, cells, f"by column {table.listing([column])} of {table.path}")
     return None
+
+
+def _loosely(name: str) -> str:
+    """Equal for ``Job 3``, ``job_3.inp`` and ``job3.vtu``."""
+    return re.sub(r"[\s_]|\.[a-z]\w{0,4}$", "", name.lower())
 
 
 def _by_run_numbers(
@@ -170,6 +115,8 @@ def _by_values(
     if not (links := value_links(table, names, fields)):
         return None
     in_step = [link for link in links if np.array_equal(link.rows, link.names)]
+    for link in in_step:
+        _check_place(table, names, link, links, fields, options)
     links = [
         link
         for link in links
@@ -192,6 +139,34 @@ def _by_values(
                     f"{_cells(table, [link], off.argmax())} of {table.path}, as its rounded value."
                 )
     return pairing
+
+
+def _check_place(
+    table: Table,
+    names: Sequence[str],
+    link: Link,
+    links: list[Link],
+    fields: list[NameField],
+    options: ReadOptions,
+) -> None:
+    """In a square grid, either number fits either column. Only their order is left to go by."""
+    if link.certain or (field := link.field) is None:
+        return
+    rivals = [own for own in links if own.field is field and own.is_complete]
+    if all(np.array_equal(own.rows, link.rows) for own in rivals):
+        return
+    taken = [own.field for own in links if own.certain]
+    places = [f for f in fields if f.usual == field.usual and f not in taken]
+    places = [f for f in places if np.array_equal(f.levels, field.levels)]
+    columns = [own.column for own in rivals]
+    if len(places) < 2 or field not in places:
+        return
+    if places.index(field) != columns.index(link.column):
+        _require_unambiguous(table, names, rivals)
+    options.notes.append(
+        f"The numbers in names such as {names[-1]} are taken to be {table.listing(columns)} of "
+        f"{table.path}, in this order."
+    )
 
 
 def _require_unambiguous(table: Table, names: Sequence[str], links: list[Link]) -> None:
@@ -227,7 +202,7 @@ def _one_each(found: list[set[int]], cells: Sequence[str], how: str) -> Pairing:
         if len(runs) != 1 or uses[min(runs)] > 1:
             problem = "several files" if len(runs) > 1 else "a file twice" if runs else "no file"
             raise InputError(
-                f"Pairing {how} finds {problem} for {cells[row]}, in row {row + 1}. {_REMEDY}"
+                f"Pairing {how} finds {problem} for {cells[row]}, in row {row + 1}. {REMEDY}"
             )
     return Pairing(list(uses), how)
 
@@ -245,13 +220,3 @@ def _cells(table: Table, links: list[Link], row: int | np.integer) -> str:
     ]
     names = table.headings(columns)
     return ", ".join(f"{n}={c}" if table.names else c for n, c in zip(names, cells, strict=True))
-
-
-def _numbers_the_runs(field: NameField) -> bool:
-    """Whether it may only count: in steps of one, or after a word such as ``run`` or ``step``."""
-    counts = headings.is_run_word(field.label) or headings.is_step_word(field.label)
-    return field.is_consecutive or (field.is_whole and (counts or not field.label))
-
-
-def _without_digits(name: str) -> str:
-    return "".join(letter for letter in name if not letter.isdigit())

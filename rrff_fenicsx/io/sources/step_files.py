@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 from typing import NamedTuple
 
-from rrff_fenicsx.io.sources.name_values import tokens, words
+from rrff_fenicsx.io.sources.name_values import Token, tokens, words
 from rrff_fenicsx.io.sources.run_tables import possible_counts, run_tables
 from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.tables import headings
@@ -48,21 +48,38 @@ def runs_of_steps(files: list[Path], options: ReadOptions, *, nested: bool) -> l
 
 
 def _grouped(files: list[Path]) -> list[StepFiles]:
-    """By all of the path but the last number in which files differ."""
+    """By all of the path but the numbers of the step."""
     names = [str(path.with_suffix("")) for path in files]
     found = [tokens(name) for name in names]
     places = range(-1, -1 - min(map(len, found)), -1)
-    place = next((i for i in places if len({own[i].value for own in found}) > 1), None)
-    if place is None:
-        return []
+    labels = {i: "".join(words(names[0][: found[0][i].start])[-1:]) for i in places}
+
+    def differing(among: list[list[Token]]) -> list[int]:
+        return [i for i in places if len({own[i].value for own in among}) > 1]
+
+    varied = differing(found)
+    beside = [own for path, own in zip(files, found, strict=True) if path.parent == files[0].parent]
+    # The last number; or a step with its time, as in step3_t0.25; or all that a folder varies.
+    timed = [i for i in varied if headings.is_clock(labels[i])][:1]
+    timed += [i for i in varied if timed and headings.is_step_word(labels[i])]
+    alone = differing(beside) if len(beside) < len(files) else []
+    for own in (varied[:1], timed, alone if len(alone) == 1 else []):
+        if own and (runs := _grouped_by(files, names, found, own, labels[own[0]])):
+            return runs
+    return []
+
+
+def _grouped_by(
+    files: list[Path], names: list[str], found: list[list[Token]], places: list[int], label: str
+) -> list[StepFiles]:
+    """``places`` are those of the numbers that change within a run. The first orders its steps."""
     groups: dict[tuple[str, str], list[tuple[float, Path]]] = {}
     for path, name, own in zip(files, names, found, strict=True):
-        value, start, end = own[place]
-        groups.setdefault((name[:start], name[end:]), []).append((float(value), path))
+        around = name[: own[min(places)].start], name[own[max(places)].end :]
+        groups.setdefault(around, []).append((float(own[places[0]].value), path))
     if 2 * len(groups) > len(files):
         return []
-    label = "".join(words(next(iter(groups))[0])[-1:])
-    are_times = headings.is_clock(label) or any(own[place].value % 1 for own in found)
+    are_times = headings.is_clock(label) or any(own[places[0]].value % 1 for own in found)
     folders = [os.path.dirname(before) for before, _ in groups]
     distinct = len(set(folders)) == len(folders)
     return [

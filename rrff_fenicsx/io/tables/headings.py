@@ -11,7 +11,8 @@ _AXIS = re.compile(
     r"|(?:coord[.-])?coor(?P<from_one>[123])(?: .*)?"
 )
 _INDEX = re.compile(
-    r"|#|unnamed: 0|(?:sample|node|point|cell|element|elem|vertex|case|run|row|design)?[ _.-]?"
+    r"|#|unnamed: 0|(?:sample|node|point|cell|element|elem|vertex|case|run|row|design"
+    r"|(?:sim|simulation|job|trial|test|experiment|scenario)(?=.))?[ _.-]?"
     r"(?:id|index|idx|no\.?|nr\.?|num|number|label|#)?"
 )
 # Unlike these, ID may be an inner diameter, and "number" or "cell" a count of anything.
@@ -25,6 +26,11 @@ _CLOCK = re.compile(
     r"t(?: ?[(\[](?:[mu\xb5n]?s|sec|min|h|d|-)[)\]])?"
     r"|(?i:(?:(?:flow|physical|solution|simulation|total|step)[ _.-]?)?times?"
     r"(?: ?[(\[/].*|[_ ](?:[mun]?s|sec|seconds|min|h|days?))?)"
+)
+# These may be parameters too, so they are the time only in a run's own table.
+_LIKELY_CLOCK = re.compile(
+    r"(?i:(?:[a-z]+[ _.-]|sim)?time(?:stamp|value)?(?![a-z]).*|elapsed.*|(?:second|hour|day)s)"
+    r"|t[ _]?[(\[/_](?:[mu\xb5n]?s|sec|min|h|d|days?|a|y|yr|years?)[)\]]?"
 )
 _STEP_WORD = re.compile(r"(?:time[ _-]?)?step|ts|frame|inc(?:rement)?|iter(?:ation)?|snap(?:shot)?")
 _SECOND_WORDS = re.compile(r"location|coordinate|number|label|id", re.IGNORECASE)
@@ -60,6 +66,11 @@ def is_step_word(word: str) -> bool:
 def is_clock(name: str) -> bool:
     """Whether a heading is that of the time itself. ``T`` and ``t (mm)`` are not."""
     return bool(_CLOCK.fullmatch(name))
+
+
+def is_likely_clock(name: str) -> bool:
+    """Whether a heading is that of the time, if its column increases: ``elapsed``, ``t_s``."""
+    return bool(_LIKELY_CLOCK.fullmatch(name))
 
 
 def is_bookkeeping(name: str) -> bool:

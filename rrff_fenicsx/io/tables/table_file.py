@@ -31,6 +31,7 @@ _COMMA_NUMBER = re.compile(r"[+-]?\d+(?:,\d+)?(?:[eE][+-]?\d+)?")
 _NEARLY_NUMBER = re.compile(
     r"[^\w.]?[+-]?[.,]?\d[\d.,]*(?<![.,])(?:[eE][+-]?\d+)? *(?:[^\w.]|[a-zA-Z\xb5])[^\d._]{0,6}\d?"
 )
+_TIME_UNITS = ("s", "ms", "sec", "min", "h", "d")
 
 
 class _Row(NamedTuple):
@@ -194,6 +195,7 @@ def _header(
     """The last line over the data that is as wide, or an earlier one that names coordinates."""
     wide = []
     for i, line in enumerate(above, 1):
+        line = re.sub(r'^\s*\((".*")\)\s*$', r"\1", line)  # Fluent's report files.
         cells = _split(line, delimiter)
         readings = [headings.rejoined(cells, delimiter), cells, re.split(r"\s{2,}", line.strip())]
         if i == len(above):
@@ -211,6 +213,8 @@ def _header(
     if headings.coordinate_columns(axes):
         return axes + [str(i + 1) for i in range(len(axes), width)]
     # A row of units may follow the headings.
+    if len(wide) > 1 and headings.is_clock(wide[-2][0]) and wide[-1][0] in _TIME_UNITS:
+        return wide[-2]
     return next((n for n in wide[::-1] if not _are_units(n)), wide[-1]) if wide else None
 
 

@@ -1,6 +1,7 @@
 """Numbers that change with time: a table a run, many runs in one table, or an array."""
 
 import os
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -25,6 +26,8 @@ from rrff_fenicsx.io.values.table_columns import (
     numeric_values,
     taken_columns,
 )
+
+_COST = re.compile("cpu|wall|clock|elapsed|exec|run|solve|comput", re.IGNORECASE)
 
 
 class Run(NamedTuple):
@@ -105,7 +108,7 @@ def _run_columns(table: Table) -> list[int]:
 def _from_a_table_a_run(files: FileList, options: ReadOptions) -> Histories | Numbers | None:
     first, key = options.table(files.files[0]), files.keys[0]
     named = _named_time_column(files, options)
-    if (clock := first.time_column() if named is None else named) is None:
+    if (clock := _own_time_column(first) if named is None else named) is None:
         return _at_given_times(first, files, options)
     times, columns = first.values[:, clock].real, _columns(first, key, clock, options)
     if named is None:
@@ -120,6 +123,16 @@ def _from_a_table_a_run(files: FileList, options: ReadOptions) -> Histories | Nu
         return None
     runs = [(str(path), options.table(path)) for path in files.files]
     return _from_tables(runs, columns, clock, options)
+
+
+def _own_time_column(run: Table) -> int | None:
+    clock, names = run.time_column(), run.names or []
+    if run.coordinate_columns() or (clock is not None and headings.is_clock(names[clock])):
+        return clock
+    likely = (i for i, name in enumerate(names) if headings.is_likely_clock(name))
+    # Beside the steps, a later column may be the time that they took to compute.
+    likely = (i for i in likely if clock is None or not _COST.search(names[i]))
+    return next((i for i in likely if (np.diff(run.values[:, i].real) > 0).all()), clock)
 
 
 def _named_time_column(files: FileList, options: ReadOptions) -> int | None:

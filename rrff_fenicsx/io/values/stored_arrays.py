@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 
@@ -136,7 +136,12 @@ def _from_table(
             return StoredArray(name, run.shape, run.__getitem__, "first", own_times=times)
     columns = table_columns.chosen_columns(table, key, options)
     values = table_columns.numeric_values(table, columns)
-    check = partial(table_columns.require_rows_are_samples, table, columns, key)
+
+    def check() -> None:
+        table_columns.require_rows_are_samples(table, columns, key)
+        if single and 0 not in columns:
+            table_columns.check_unused_axis(table, options)
+
     array = StoredArray(
         name, values.shape, values.__getitem__, options.samples_axis, check_grid=check
     )

@@ -12,6 +12,8 @@ from rrff_fenicsx.io.tables import headings
 from rrff_fenicsx.io.tables.column_patterns import coordinate_like, of_unlike_sizes
 from rrff_fenicsx.io.tables.table import Table, by_position, counts_rows
 
+_UNEVEN = 0.2  # Of the mean step. Printing few digits makes even steps differ by less.
+
 
 class Numbers(NamedTuple):
     """Rows of numbers, shape ``(samples, n)``, of type object if some are named categories."""
@@ -41,7 +43,9 @@ def chosen_columns(
         for column in set(table.index_headed_columns()) - taken:
             _note_doubtful_index(table, column, column in columns, options)
     if not columns:
-        raise InputError(f"{table.path} has no column of numbers for the {options.role}.")
+        free = [i for i in table.text if i not in taken]
+        hint = f" For a category, write {table.path}:{table.listing(free[:1])}." if free else ""
+        raise InputError(f"{table.path} has no column of numbers for the {options.role}.{hint}")
     return columns
 
 
@@ -51,13 +55,18 @@ def _note_doubtful_index(table: Table, column: int, kept: bool, options: ReadOpt
     plainly, repeats = headings.is_plainly_index(name), len(np.unique(values)) < len(values)
     if kept and (plainly or not repeats):
         outcome = "is read as data, since its values do not number the rows"
-    elif not (kept or plainly or counts_rows(np.sort(values))):
+    elif not (kept or counts_rows(np.sort(values)) or (plainly and _labels_rows(name, values))):
         outcome = "is left out as a row number"
     else:
         return
     options.notes.append(
         f"Column {name} of {table.path} {outcome}. To choose the columns, name them: FILE:a,b."
     )
+
+
+def _labels_rows(name: str, numbers: np.ndarray) -> bool:
+    """Any numbers may be a ``case id``. A ``cell number`` with wide gaps may be a count."""
+    return not name or name.lower().endswith("id") or bool(np.ptp(numbers) < 2 * len(numbers))
 
 
 def numeric_values(table: Table, columns: list[int]) -> np.ndarray:
@@ -178,6 +187,22 @@ def _sweep_table(table: Table, options: ReadOptions) -> Table:
         raise InputError(f"{table.path} is one run: its headings vary nothing but the time.")
     rows = dict.fromkeys(tuple(settings[name] for name in names) for settings in swept)
     return Table(table.path, np.array(list(rows)), names, {})
+
+
+def check_unused_axis(table: Table, options: ReadOptions) -> None:
+    """Before rows are laid on an even grid: the first column may say where they belong."""
+    first = table.values[:, 0].real
+    steps = np.diff(first)
+    if len(steps) < 2 or not (steps > 0).all() or counts_rows(first) or 0 in table.index_columns():
+        return
+    name = table.listing([0])
+    remedy = (
+        f"If it is the time, pass --times FILE:{name} for one of the runs. If it is a position, "
+        "head it x. To ignore it, pass --points grid."
+    )
+    if np.ptp(steps) > _UNEVEN * steps.mean():
+        raise InputError(f"Column {name} of {table.path} goes up in uneven steps. {remedy}")
+    options.notes.append(f"Column {name} of the runs goes up, and is not used. {remedy}")
 
 
 def require_rows_are_samples(table: Table, columns: list[int], key: str | None) -> None:

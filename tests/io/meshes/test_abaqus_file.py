@@ -84,6 +84,20 @@ def test_cylindrical_nodes_and_curved_beams(tmp_path):
     np.testing.assert_allclose(mesh.points[mesh.cells[0]], expected, atol=1e-15)
 
 
+@pytest.mark.parametrize(
+    ("system", "x", "y"),
+    [
+        ("5., 0., 1.", [1, 0, 0], [0, 1, 0]),
+        ("5., 0., 1., 5., 3., 9.", [0, 1, 0], [-1, 0, 0]),
+        ("5., 0., 1., 5., 0., 4.\n 5., 2., 7.", [0, 0, 1], [0, 1, 0]),
+    ],
+)
+def test_nodes_in_a_local_system(tmp_path, system, x, y):
+    mesh = read(tmp_path, f"*System\n{system}\n{NODES}*System\n*Node\n1, 5., 0., 1.\n{SQUARE}")
+    expected = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) @ [x, y] + [5, 0, 1]
+    np.testing.assert_allclose(mesh.points[mesh.cells[0]], expected, atol=1e-15)
+
+
 def test_includes_are_followed_within_the_folder(tmp_path):
     (folder := tmp_path / "job").mkdir()
     for place in (tmp_path, folder):
@@ -100,13 +114,14 @@ def test_includes_are_followed_within_the_folder(tmp_path):
     ("text", "message"),
     [
         (NODES + "*NGEN\n1, 4\n" + SQUARE, r"with \*NGEN"),
-        ("*System\n1., 0., 0.\n" + NODES + SQUARE, "local system"),
+        (NODES.replace("3, 1., 1.", "3, 1.,\n 1.") + SQUARE, "Write each node on one line"),
+        (ASSEMBLY.replace("0., 3., 0.", "0.,\n 3., 0."), "seven numbers on one line"),
         (ASSEMBLY.partition("*Assembly")[0], "no assembly"),
         (NODES + SQUARE + "2, 1, 2", "needs its number and 4 nodes"),
         (ASSEMBLY.replace("T3D2\n 2,", "S3\n 2, Own.1,"), "S3 elements that join instances"),
         (NODES + "9, 1500,5, 1,25\n" + SQUARE, "node 9 has more than three coordinates"),
     ],
-    ids=["generated", "system", "parts", "cut", "joined", "decimal commas"],
+    ids=["generated", "node cut", "rotation cut", "parts", "cut", "joined", "decimal commas"],
 )
 def test_what_is_not_read_is_named(tmp_path, text, message):
     with pytest.raises(InputError, match=message):

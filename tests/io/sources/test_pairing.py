@@ -53,6 +53,11 @@ def listed(source="runs", table="doe.csv", notes=None):
         ("k1", [1 / 3, 1 / 7, 2 / 3], "k1_{:.4f}.vtu".format),
         ("Re", [1000, 100, 400], "Re{}.vtu".format),
         ("reynolds", [300, 100, 200], "Re{}.vtu".format),
+        ("angle", ANGLES, "aoa{}deg.vtu".format),
+        ("k", [0.5, 0.125, 0.25], lambda k: f"k_{str(k)[1:]}.vtu"),
+        ("job_id", [3, 1, 2], "job{}.vtu".format),
+        ("name", ["DP_3", "DP_1", "DP_2"], lambda name: f"dp{name[-1]}/out.vtu"),
+        ("deck", ["b.inp", "c.inp", "a.inp"], lambda name: f"{name[0]}.vtu"),
         ("layers", [3, 1, 2], "layers_{}.vtu".format),
     ],
 )
@@ -72,6 +77,22 @@ def test_a_grid_with_spare_files_is_not_taken_for_steps():
     rows = [(re, angle) for re in (100, 200) for angle in (2.5, 5, 7.5)]
     names = make([f"runs/Re_{re}/angle_{a}.vtu" for re, a in rows], "Re,angle", rows[1:])
     assert listed("runs/*/*.vtu", notes="no row for 1 of the runs") == names[1:]
+
+
+def test_headings_that_differ_in_case():
+    rows = [(d, D) for D in (3.5, 2.5) for d in (2.5, 3.5)]
+    names = make([f"runs/D{D}_d{d}.vtu" for d, D in rows], "d,D", rows)
+    assert listed() == names
+
+
+def test_an_order_that_is_assumed_is_said():
+    names = make([f"runs/{word}.vtu" for word in ("high", "low", "mid")], "k", [0.1, 0.2, 0.3])
+    assert listed(notes="alphabetical order") == names
+    names = make([f"mm/L{i}mm.vtu" for i in (1, 2, 3, 4)], "length", [4e-3, 3e-3, 1e-3, 2e-3])
+    assert listed("mm", notes="not those of column length") == names
+    rows = [(a, b) for a in (0.5, 0.7) for b in (0.5, 0.7)]
+    names = make([f"grid/mu_{a}_{b}.vtu" for a, b in rows], "a,b", rows)
+    assert listed("grid", notes="taken to be a, b of doe.csv") == names
 
 
 def test_a_category_in_the_name():
@@ -129,6 +150,24 @@ def test_numbers_that_only_count_keep_the_order_of_the_rows():
             "a or b",
         ),
         ("run1 run2 run3 run4", "run,k", [(2, 0.1), (1, 0.2), (3, 0.3), (5, 0.4)], "for run=5"),
+        ("L10mm L20mm L30mm L40mm", "length", [0.03, 0.01, 0.04, 0.02], "stand for column length"),
+        ("T21C T22C T23C T24C", "kelvin", [297, 296, 295, 294], "stand for column kelvin"),
+        ("Re100 Re200 Re300 Re400", "nu", [1 / 400, 1 / 300, 1 / 200, 1 / 100], "column nu"),
+        ("U3 U4 U5 U6", "speed", [3, 5, 4, 6.5], "no file for speed=6.5"),
+        ("nu_0.1 nu_0.2 inviscid", "nu", [0.1, 0.2, 0], "inviscid.vtu is not named like"),
+        ("run run1 run2", "k", [0.3, 0.1, 0.2], "run.vtu is not named like"),
+        (
+            ".5_.5 .5_.7 .7_.5 .7_.7",
+            "a,b",
+            [(a, b) for b in (0.5, 0.7) for a in (0.5, 0.7)],
+            "a or b",
+        ),
+        (
+            "r_0_0 r_0_1 r_0_2 r_1_0 r_1_1 r_1_2",
+            "a,b",
+            [(a, b) for b in (0.1, 0.2, 0.4) for a in (5.5, 6.5)],
+            "in another order",
+        ),
         ("run1_seed7 run2_seed9 run4_seed3", "k", [0.1, 0.2, 0.3], "gap"),
     ],
 )

@@ -44,6 +44,9 @@ def folder(tmp_path, monkeypatch):
         ("k_{k}/u_{t}.vtu", "runs/*", {"times": "own"}),
         ("run{i}/{t}/internal.vtu", "runs/*/*/internal.vtu", {"times": "own"}),
         ("run{i}_step{step}.vtu", "runs", {"times": TIMES}),
+        ("run{i}/step{step}_t{t}.vtu", "runs", {}),
+        ("run{i}_t{t}_step{step}.vtu", "runs", {}),
+        ("run{i}/u_{step}_k{k}.vtu", "runs", {"times": TIMES}),
         ("run{i}/run{i}_{step}.npy", "runs", {"times": TIMES, "points": lattice(3)[0]}),
     ],
 )
@@ -73,6 +76,31 @@ def test_files_that_hold_their_times(folder):
             u = sensors.function((k + t) * (1 + sensors.points[:, 0]))
             rf.write_xdmf(f"timed/run{i}/step{step}.xdmf", [u], times=[t])
     assert_runs(rf.read_dataset("k.csv", "timed"))
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("suffix", ["vtu", "vtk"])
+def test_times_in_the_field_data_of_vtk_files(folder, suffix):
+    write(folder, "unused{i}.vtu")
+    for i, k in enumerate(K):
+        for step, t in enumerate(TIMES):
+            save_run(path := folder / f"timed/run{i}/out_{step * (i + 1)}.{suffix}", k + t, 3)
+            if suffix == "vtu":
+                array = f'<DataArray type="Float32" Name="TimeValue">{t}</DataArray>'
+                before, stamp = b"<Piece", f"<FieldData>{array}</FieldData>"
+            else:
+                number = np.array(t, ">f8").tobytes().decode("latin1")
+                before, stamp = b"POINTS", f"FIELD FieldData 1\nTIME 1 1 double\n{number}\n"
+            path.write_bytes(path.read_bytes().replace(before, stamp.encode("latin1") + before, 1))
+    assert_runs(rf.read_dataset("k.csv", "timed"))
+
+
+def test_a_series_that_lists_its_steps_out_of_order(folder):
+    write(folder, "{i}_{t}.vtu")
+    for i in range(len(K)):
+        steps = [f'<DataSet timestep="{t}" file="runs/{i}_{t}.vtu"/>' for t in TIMES[::-1]]
+        Path(f"run{i}.pvd").write_text(f"<VTKFile>{''.join(steps)}</VTKFile>")
+    assert_runs(rf.read_dataset("k.csv", "run*.pvd"))
 
 
 def test_both_sides_in_steps(folder):

@@ -46,6 +46,8 @@ def assert_histories(dataset, times=TIMES):
         ("Time [s]", "k.csv", "runs:force", "own"),
         ("t", "k.csv", "runs:force", "runs/run0.csv:t"),
         ("flow-time", "runs:k", "runs:force", None),
+        ("sim_time", "k.csv", "runs:force", None),
+        ("t (days)", "k.csv", "runs:force", None),
         ("Zeit", "k.csv", "runs:force", "runs/run0.csv:Zeit"),
         ("time_s", "k.csv", "runs:force", [0, 0.5, 1.5]),
     ],
@@ -142,3 +144,24 @@ def test_fields_over_time_in_tables(comm, shared_tmp, form):
     for (k,), run in dataset:
         for t, u in zip(TIMES, run, strict=True):
             assert_equals(u, lambda x, k=k, t=t: force(k, t) * (1 + x[0]))
+
+
+@pytest.mark.parametrize(
+    "header", ["time,force\ns,N", '"report"\n("flow-time" "force")', "elapsed,force"]
+)
+def test_headers_of_solvers(folder, header):
+    Path("runs").mkdir()
+    for i, k in enumerate(K):
+        rows, mark = np.c_[TIMES, force(k, TIMES)], "," if "," in header else " "
+        np.savetxt(f"runs/run{i}.txt", rows, delimiter=mark, header=header, comments="")
+    assert_histories(rf.read_dataset("k.csv", "runs:force", parameters=True))
+
+
+def test_a_time_under_an_unknown_heading_is_not_dropped_in_silence(folder):
+    for i, k in enumerate(K):
+        save(f"even/run{i}.csv", "Zeit,force", TIMES, force(k, TIMES))
+        save(f"own/run{i}.csv", "Zeit,force", own_times(i + 1), force(k, own_times(i + 1)))
+    with pytest.warns(UserWarning, match="Column Zeit of the runs goes up"):
+        rf.read_dataset("k.csv", "even:force", parameters=True)
+    with pytest.raises(rf.InputError, match=r"Column Zeit .* uneven steps"):
+        rf.read_dataset("k.csv", "own:force", parameters=True)

@@ -147,6 +147,8 @@ def test_text_is_left_out_unless_it_is_asked_for(tmp_path):
         ("ID", [3, 1, 4, 2], False, None),
         ("No.", [1, 2, 4, 5], False, "left out as a row number"),
         ("ID", [101, 102, 103, 104], False, "left out as a row number"),
+        ("cell number", [8, 16, 32, 64], False, "left out as a row number"),
+        ("job_id", [1, 2, 3, 4], False, None),
         ("case id", [5531, 87, 912, 14], False, None),
     ],
 )

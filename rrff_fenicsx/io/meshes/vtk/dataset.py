@@ -1,6 +1,6 @@
 """What both encodings of a VTK file give for each piece."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from rrff_fenicsx.io.cells.blocks import CellBlock, blocks_of_list
 
 # The lists of polygonal data in the order of their cell data, with VTK's type of their cells.
 POLY_LISTS = {"Verts": 2, "Lines": 4, "Polys": 7, "Strips": 6}
+TIME_NAMES = ("timevalue", "time")  # In lower case: those of ParaView and OpenFOAM, and of VisIt.
 
 
 class Array(NamedTuple):
@@ -22,7 +23,11 @@ class Array(NamedTuple):
 
 @dataclass(eq=False)
 class Dataset:
-    """One piece. Its blocks number its cells as its cell data does."""
+    """One piece. Its blocks number its cells as its cell data does.
+
+    Attributes:
+        time: That in its field data, if any.
+    """
 
     points: np.ndarray
     blocks: list[CellBlock]
@@ -30,6 +35,12 @@ class Dataset:
     point_data: dict[str, Array] = field(default_factory=dict)
     cell_data: dict[str, Array] = field(default_factory=dict)
     from_dolfinx: bool = False
+    time: float | None = None
+
+
+def time_among(arrays: Iterable[np.ndarray]) -> float | None:
+    """The first that is one number. Through text, so that 0.1 in single precision stays 0.1."""
+    return next((float(str(array.flat[0])) for array in arrays if array.size == 1), None)
 
 
 def polygonal_cells(

@@ -12,7 +12,13 @@ from rrff_fenicsx.io.cells.blocks import blocks_of_list
 from rrff_fenicsx.io.cells.structured import grid_cells, grid_points
 from rrff_fenicsx.io.files.foreign import damage_reported, vtk_conversion, whole_file
 from rrff_fenicsx.io.files.text import decode
-from rrff_fenicsx.io.meshes.vtk.dataset import Array, Dataset, polygonal_cells
+from rrff_fenicsx.io.meshes.vtk.dataset import (
+    TIME_NAMES,
+    Array,
+    Dataset,
+    polygonal_cells,
+    time_among,
+)
 
 _HEADER = re.compile(rb"\A[^\n]*\n(?:[^\n]*\n)?\s*(ASCII|BINARY)\s", re.IGNORECASE)
 _WORD = re.compile(rb"\s*(\S*)")
@@ -136,7 +142,8 @@ class _Sections:
         self._geometry: dict[str, np.ndarray] = {}
         self._lists: dict[str, tuple[np.ndarray, np.ndarray]] = {}
         self._data: dict[str, dict[str, Array]] = {"POINT_DATA": {}, "CELL_DATA": {}}
-        self._kind, self._section, self._rows = "", dict[str, Array](), 0
+        self._field_data: dict[str, Array] = {}
+        self._kind, self._section, self._rows = "", self._field_data, 0
         while keyword := stream.word().upper():
             if keyword in self._data:
                 self._section, self._rows = self._data[keyword], int(stream.word())
@@ -165,7 +172,9 @@ class _Sections:
                     raise ValueError(
                         f"{name!r} has {len(values)} values for {count} points or cells"
                     )
-        return Dataset(points, blocks, n_cells, self._data["POINT_DATA"], self._data["CELL_DATA"])
+        stamps = (own for name, own in self._field_data.items() if name.lower() in TIME_NAMES)
+        data = self._data["POINT_DATA"], self._data["CELL_DATA"]
+        return Dataset(points, blocks, n_cells, *data, time=time_among(s.values for s in stamps))
 
     def _needed(self, keyword: str) -> np.ndarray:
         if keyword not in self._geometry:

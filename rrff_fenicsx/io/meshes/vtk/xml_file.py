@@ -25,7 +25,14 @@ from rrff_fenicsx.io.files.foreign import (
     vtk_conversion,
     whole_file,
 )
-from rrff_fenicsx.io.meshes.vtk.dataset import POLY_LISTS, Array, Dataset, polygonal_cells
+from rrff_fenicsx.io.meshes.vtk.dataset import (
+    POLY_LISTS,
+    TIME_NAMES,
+    Array,
+    Dataset,
+    polygonal_cells,
+    time_among,
+)
 
 _APPENDED = re.compile(rb"<AppendedData([^>]*)>\s*_")
 _INFLATERS: dict[str, Any] = {
@@ -84,7 +91,15 @@ class _File:
         # VTK's own writer always states the byte order.
         dolfinx = root.get("version") == "2.2" and "byte_order" not in root.attrib
         data = self._data(piece, "PointData", n_points), self._data(piece, "CellData", n_cells)
-        return Dataset(points.reshape(n_points, -1), blocks, n_cells, *data, dolfinx)
+        return Dataset(points.reshape(n_points, -1), blocks, n_cells, *data, dolfinx, self._time())
+
+    def _time(self) -> float | None:
+        return time_among(
+            self._values(array)
+            for array in self._root.iterfind("*/FieldData/DataArray")
+            if array.get("Name", "").lower() in TIME_NAMES
+            and _NUMBERS.fullmatch(array.get("type", ""))
+        )
 
     def _lists(self, piece: ET.Element, section: str) -> dict[str, np.ndarray]:
         arrays = piece.iterfind(f"{section}/DataArray")

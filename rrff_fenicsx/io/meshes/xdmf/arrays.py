@@ -45,7 +45,7 @@ class Arrays:
 
     def of(self, parent: ET.Element, position: int = 0) -> np.ndarray:
         """The array in a ``DataItem`` of a geometry, topology, time or attribute."""
-        damaged = f"{self._path} is damaged: the data of a {parent.tag}"
+        damaged = f"{self._path} is damaged: the data of one {parent.tag}"
         if len(items := parent.findall("DataItem")) <= position:
             raise InputError(f"{damaged} is missing.")
         try:
