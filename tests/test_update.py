@@ -85,6 +85,16 @@ def test_a_number_that_starts_to_vary_is_learned(V):
     assert covered > 0.7
 
 
+@pytest.mark.parallel
+def test_samples_far_beyond_the_range_are_tuned_on(V):
+    rows = np.vstack([0.2 * P[:20], P[20:30]])
+    outputs = [front(V, p) for p in rows]
+    updated = rf.Surrogate(3, V, **QUICK).fit(rows[:20], outputs[:20])
+    whole = rf.Surrogate(3, V, **QUICK).fit(rows, outputs)
+    updated.update(rows[20:], outputs[20:])
+    assert distance(updated.predict(P[99]), whole.predict(P[99])) < 1e-4
+
+
 def test_tuning_again_gives_the_model_of_all_samples(V):
     rows = [[10 ** (2 * a), "xy"[i % 2]] for i, a in enumerate(P[:24, 0])]
     outputs = [wave(V, np.log10(k), name == "x", 1 / k) for k, name in rows]

@@ -31,6 +31,9 @@ _GROWTH_TO_REFIT = 1.25
 _GROWTH_TO_REFUSE = 1.5
 # What was tuned on a part of the samples leaves accuracy unused.
 _MORE_SAMPLES_TO_REFIT = 2
+# Kernels that were tuned on a narrow range can be ten times worse on a wide one. This is in units
+# of the novelty that gives a warning, which one sample in ten can have by chance.
+_NOVELTY_TO_REFIT = 1.5
 
 
 def with_samples(
@@ -54,8 +57,9 @@ def with_samples(
     Z, energies = pipeline.encode(U)
     unseen = on_root(pipeline.sides[1].comm, lambda: _unseen(pipeline, Z, energies))
     outgrown = len(core.inputs) + len(U) >= _MORE_SAMPLES_TO_REFIT * core.tuned_samples
+    far = on_root(pipeline.sides[1].comm, lambda: core.novelty(Z, energies) > _NOVELTY_TO_REFIT)
     obstacle = _obstacle(pipeline, V)
-    if not (obstacle or (can_refit and (outgrown or unseen.any()))):
+    if not (obstacle or (can_refit and (outgrown or unseen.any() or far.any()))):
         solved, held = _solved_again(pipeline, Z, V, regressor, options, groups)
         result = after_update(pipeline, solved, U, V, held)
         if result.growth > (_GROWTH_TO_REFIT if can_refit else _GROWTH_TO_REFUSE):
