@@ -69,8 +69,9 @@ def mesh_geo(path: Path, size_factor: float, constants: Constants, notes: list[s
     text = without_assignments(text, list(numbers))
     with tempfile.TemporaryDirectory() as folder:
         script = path.absolute()
-        if text.encode() != saved.replace(b"\r\n", b"\n"):
-            # The script was changed, or is not the plain UTF-8 that gmsh reads.
+        if text.encode() != saved.replace(b"\r\n", b"\n") or not text.endswith("\n"):
+            # The script was changed, or is not the plain UTF-8 that gmsh reads. Without a last
+            # line break, gmsh can drop the last statement.
             script = _stand_in(path.parent.resolve() / path.name, Path(folder, "script"))
             script.write_text(text + "\n", encoding="utf-8")
         settings = {"size_factor": float(size_factor), "constants": numbers}

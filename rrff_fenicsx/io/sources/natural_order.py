@@ -127,7 +127,10 @@ def _require_same_order_as_column(table: Table, names: Sequence[str], field: Nam
         for values in (column, 1 / column) if column.all() else (column,):
             if _proportional(values, field.values):
                 return
-            if _proportional(np.sort(values), field.levels):
+            # A shuffled even design is proportional to any numbering, but seldom by a power of ten.
+            decades = np.log10(np.ptp(values) / np.ptp(field.levels))
+            by_chance = field.is_consecutive and abs(decades - round(decades)) > _PRINTED
+            if _proportional(np.sort(values), field.levels) and not by_chance:
                 found.append(i)
     if found:
         raise InputError(
@@ -152,15 +155,16 @@ def _may_be_meant(table: Table, column: int, field: NameField) -> bool:
         return False
     if not (field.is_counter and np.isfinite(values).all() and values.max() > 0):
         return False
-    values = values / 10 ** np.round(np.log10(values.max() / field.levels[-1]))
-    shared = np.isin(field.levels, values.round(6)).sum()
-    distinct, in_step = len(np.unique(values)) == len(values), (np.diff(values) > 0).all()
-    return bool(distinct and not in_step and shared >= max(len(values) - 1, _FEWEST_TO_COMPARE - 1))
+    if len(np.unique(values)) < len(values) or (np.diff(values) > 0).all():
+        return False
+    scaled = values / 10 ** np.round(np.log10(values.max() / field.levels[-1]))
+    all_but_one = np.isin(field.levels, values).sum() >= max(len(values), _FEWEST_TO_COMPARE) - 1
+    return bool(all_but_one or np.allclose(np.sort(scaled), field.levels))
 
 
 def _only_counts(field: NameField) -> bool:
     """Whether it counts the runs, even if a column goes up in even steps too."""
-    by_word = field.is_consecutive and (headings.is_run_word(field.label) or not field.label)
+    by_word = field.is_consecutive and headings.is_run_word(field.label)
     return field.is_counter or by_word or headings.is_step_word(field.label)
 
 

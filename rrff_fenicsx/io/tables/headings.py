@@ -55,6 +55,11 @@ def is_plainly_index(name: str) -> bool:
     return is_index(name) and bool(_PLAIN_INDEX.fullmatch(name.lower()))
 
 
+def numbers_places(name: str) -> bool:
+    """Whether a heading is that of a node's or a cell's number."""
+    return is_index(name) and name.lower().startswith(("node", "point", "vertex", "cell", "elem"))
+
+
 def is_run_word(word: str) -> bool:
     return bool(_RUN_WORD.fullmatch(word.lower()))
 

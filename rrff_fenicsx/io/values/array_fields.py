@@ -163,6 +163,7 @@ def _locate(
                 f"or say where the values are with --points.{other_readings(shape, options.role)}"
             )
         reading = array_axes.only_layout(fitting, shape, name)
+        array.check_mesh_order()
     else:
         if options.samples_axis is None and points is None:
             array.check_grid()

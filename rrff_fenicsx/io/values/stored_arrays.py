@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
@@ -45,6 +45,7 @@ class StoredArray:
     own_times: np.ndarray | None = None
     matlab: bool = False
     check_grid: Callable[[], None] = lambda: None
+    check_mesh_order: Callable[[], None] = lambda: None
 
 
 def open_array(source: Source, options: ReadOptions, single: bool = False) -> StoredArray:
@@ -142,7 +143,7 @@ def _from_table(
         if single and 0 not in columns:
             table_columns.check_unused_axis(table, options)
 
-    array = StoredArray(
-        name, values.shape, values.__getitem__, options.samples_axis, check_grid=check
-    )
+    array = StoredArray(name, values.shape, values.__getitem__, options.samples_axis)
+    array.check_grid = check
+    array.check_mesh_order = partial(table_columns.check_node_numbers, table, options)
     return _as_one_sample(array) if single else array

@@ -189,6 +189,20 @@ def _sweep_table(table: Table, options: ReadOptions) -> Table:
     return Table(table.path, np.array(list(rows)), names, {})
 
 
+def check_node_numbers(table: Table, options: ReadOptions) -> None:
+    """Before rows are taken in the order of a mesh file: a column may number them otherwise."""
+    for column in table.index_headed_columns():
+        numbers, (name,) = table.values[:, column].real, table.headings([column])
+        if not headings.numbers_places(name) or counts_rows(numbers):
+            continue
+        if (np.diff(numbers) <= 0).any():
+            raise InputError(
+                f"The rows of {table.path} are not in the order of column {name}. Add the columns "
+                "x, y and z, or put the rows in the order of the mesh file and remove that column."
+            )
+        options.notes.append(f"Column {name} is not used: rows follow the order of the mesh file.")
+
+
 def check_unused_axis(table: Table, options: ReadOptions) -> None:
     """Before rows are laid on an even grid: the first column may say where they belong."""
     first = table.values[:, 0].real

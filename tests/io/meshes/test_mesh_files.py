@@ -135,6 +135,15 @@ def test_geo_keeps_cells_outside_its_groups(comm, shared_tmp):
     assert data.physical_groups == {"côté": (2, 4)}
 
 
+def test_geo_without_a_last_line_break(tmp_path):
+    script = (
+        "Point(1)={0,0,0,9};Point(2)={1,0,0,9};Point(3)={0,1,0,9};\n"
+        "Line(1)={1,2};Line(2)={2,3};Line(3)={3,1};\nCurve Loop(1)={1,2,3};Plane Surface(1)={1};"
+    )
+    (path := tmp_path / "m.geo").write_text(script)
+    assert read_mesh(path).mesh.topology.dim == 2
+
+
 def test_geo_is_scaled_repeatably_and_quietly_beside_a_gmsh_session(tmp_path, capfd):
     path = saved(None, tmp_path / "m.geo", TWO_SQUARES + "Mesh.MeshSizeFactor = 0.5;")
     saved(None, tmp_path / "m.geo.opt", "Mesh.MeshSizeFactor = 0.1;")

@@ -126,6 +126,8 @@ def test_what_is_not_exact_is_said():
 def test_numbers_that_only_count_keep_the_order_of_the_rows():
     names = make([f"runs/run{i}.vtu" for i in (1, 2, 3)], "layers", [3, 1, 2])
     assert listed() == names
+    names = make([f"late/out{i}.vtu" for i in range(100, 104)], "k", [1.5, 1.25, 1.75, 1])
+    assert listed("late") == names
     names = make([f"more/T_{i}.vtu" for i in (0, 1, 2)], "T", [300, 350, 320])
     assert listed("more", notes="taken to count the rows") == names
     names = make([f"tenth/out{i}.vtu" for i in (10, 20, 30)], "k", [0.5, 0.1, 0.3])

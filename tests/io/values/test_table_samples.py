@@ -6,7 +6,7 @@ from rrff_fenicsx.io.sources.file_lists import list_files
 from rrff_fenicsx.io.sources.sources import ReadOptions
 from rrff_fenicsx.io.values.array_fields import read_fields
 from rrff_fenicsx.io.values.number_rows import all_numbers, read_numbers
-from sample_files import lattice
+from sample_files import lattice, read_samples, save_run
 
 POINTS = lattice()[0]
 LOADS = np.random.default_rng(0).uniform(1, 2, 5)
@@ -213,3 +213,11 @@ def test_public_comsol_exports(reference_data, source, shape, names):
     assert (numbers.headings, len(numbers.rows)) == (names, shape[0])
     first = path.read_text().splitlines()[9].replace(",", " ").replace("i", "j").split()
     assert values.flat[0] == complex(first[3])
+
+
+def test_rows_whose_node_numbers_are_out_of_order_are_not_laid_on_a_mesh(table, tmp_path):
+    save_run(mesh := tmp_path / "mesh.vtu", 1, 2)
+    samples = np.arange(12.0).reshape(4, 3) ** 2
+    assert len(read_samples(table("node,u1,u2,u3", [1, 2, 3, 4], samples), mesh=mesh)) == 3
+    with pytest.raises(InputError, match="not in the order of column node"):
+        read_samples(table("node,u1,u2,u3", [3, 1, 2, 4], samples), mesh=mesh)
