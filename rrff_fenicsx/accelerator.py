@@ -218,7 +218,8 @@ class Accelerator:
 
     def _completed(self, report: StageReport, host: Host) -> StageReport:
         if isinstance(host, NonlinearHost):
-            return replace(report, iterations=host.steering.watch(report.iterations))
+            host.steering.is_reported = True
+            return replace(report, iterations=host.steering.watch(report.iterations, is_kept=False))
         if not np.isnan(report.residual_norm) or host.is_stale:
             return report
         ksp = self._problem.solver if self._is_problem else self._problem

@@ -62,6 +62,7 @@ class Candidate:
         guide: For steps from ``x``.
         noise_gain: How much it amplifies the errors of earlier answers.
         iterations: The Jacobians that it took, or the iterations of the user's Krylov method.
+        spared: If those were the solver's own steps, how many more it would surely have taken.
     """
 
     x: np.ndarray
@@ -74,6 +75,7 @@ class Candidate:
     guide: Guide | None = None
     noise_gain: float = 0.0
     iterations: int = 0
+    spared: int = 0
 
     def meets(self, tolerance: float | None) -> bool:
         return self.error <= (tolerance or 0.0)

@@ -15,6 +15,7 @@ import h5py
 import numpy as np
 import ufl
 
+from rrff_fenicsx.acceleration.circumstances import reduced_goal
 from rrff_fenicsx.acceleration.driver import Driver
 from rrff_fenicsx.acceleration.memory.memory import Findings
 from rrff_fenicsx.acceleration.memory.predictor import padded
@@ -146,7 +147,7 @@ def _read_model(
     """``slack`` is None if the forms are known to be the saved ones, and else their tolerance."""
     host, equations = driver.host, driver.host.equations
     assert equations is not None
-    model = host.memory.model = ReducedModel(equations, driver.goal(driver.tolerance))
+    model = host.memory.model = ReducedModel(equations, reduced_goal(host, driver.tolerance))
     basis, stored, comm = model.basis, StoredProblem(equations), host.comm
     identity = stored.identity()
 
@@ -223,7 +224,7 @@ def _rebuild(
     proven_range: np.ndarray | None,
 ) -> None:
     """Factorise an earlier Jacobian, and sample cells or assemble terms for this partition."""
-    host, stages, linear = driver.host, driver.stages, model.linear
+    host, stages, linear = driver.host, driver.search.stages, model.linear
     assert host.equations is not None
     typical = model.typical_sample(host.equations.inputs) if len(model.basis) else model.samples[-1]
     if linear is not None:

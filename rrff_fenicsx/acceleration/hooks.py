@@ -6,7 +6,6 @@ A wrapper does nothing unless a session is running, or a solver has been left wi
 from __future__ import annotations
 
 import ctypes
-import functools
 import gc
 import importlib.util
 import sys
@@ -14,6 +13,8 @@ import warnings
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial, wraps
+from types import FrameType
 from typing import Any
 
 from mpi4py import MPI  # noqa: F401  (must load before PETSc)
@@ -23,6 +24,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rrff_fenicsx.acceleration.assembly import Assembly, AssemblyTally
+from rrff_fenicsx.acceleration.call_sites import keeps_result
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.hosts.linear import KspHost, LinearProblemHost
 from rrff_fenicsx.acceleration.hosts.newton_solver import CUSTOMISED, NewtonSolverHost
@@ -86,7 +88,7 @@ def _replace(owner: Any, name: str, wrap: Callable[[Any], Any]) -> None:
         return
     old, inherited = getattr(owner, name), name not in vars(owner)
     new = wrap(old)
-    _set(owner, name, functools.wraps(old)(new) if callable(new) else new)
+    _set(owner, name, wraps(old)(new) if callable(new) else new)
     _undo.callback(delattr, owner, name) if inherited else _undo.callback(_set, owner, name, old)
 
 
@@ -102,8 +104,10 @@ def _install() -> None:
     _replace(petsc.LinearProblem, "solve", _linear_problem_solve)
     _replace(PETSc.KSP, "solve", _ksp_solve)
     _replace(PETSc.SNES, "solve", _snes_solve)
+    count = _watching_count(PETSc.SNES.getIterationNumber)
+    _replace(PETSc.SNES, "its", lambda _: property(count, PETSc.SNES.setIterationNumber))
     _replace(PETSc.SNES, "getIterationNumber", _watching_count)
-    _replace(PETSc.SNES, "its", lambda _: property(_its, PETSc.SNES.setIterationNumber))
+    _replace(PETSc.SNES, "getLinearSolveIterations", partial(_watching_count, of_newton=False))
     if importlib.util.find_spec("dolfinx.nls") is not None:
         newton = importlib.import_module("dolfinx.nls.petsc").NewtonSolver
         _replace(newton, "solve", _newton_solve)
@@ -115,11 +119,11 @@ def _install() -> None:
     for uses, collective in ((_COLLECTIVE_USES, True), (_LOCAL_USES, False)):
         for kind, names in uses.items():
             for name in names.split():
-                _replace(kind, name, functools.partial(_watching_use, collective=collective))
+                _replace(kind, name, partial(_watching_use, collective=collective))
     _replace(PETSc.PC, "getFactorMatrix", _watching_factors)
     compiled: list[Any] = [None, None]
-    _replace(jit, "ffcx_jit", functools.partial(_noting_compilation, compiled))
-    _replace(fem.Form, "__init__", functools.partial(_keeping_source, compiled))
+    _replace(jit, "ffcx_jit", partial(_noting_compilation, compiled))
+    _replace(fem.Form, "__init__", partial(_keeping_source, compiled))
     # Through the dispatcher, so that names which were imported earlier are served too.
     for function, kind, wrap in (
         (petsc.assemble_matrix, PETSc.Mat, _assemble_into_matrix),
@@ -148,7 +152,7 @@ def _linear_problem_solve(solve: Callable) -> Callable:
         if (session := _session_for(self)) is None or not LinearProblemHost.suits(self):
             _note_foreign_solve(self.solver.getOperators()[0])
             return solve(self)
-        _solve(session, LinearProblemHost, self, functools.partial(solve, self))
+        _solve(session, LinearProblemHost, self, partial(solve, self))
         return self.u
 
     return wrapper
@@ -162,7 +166,7 @@ def _ksp_solve(solve: Callable) -> Callable:
         if host is not None and host.title != KspHost.title:  # An adjoint, with another's factors.
             _use(host, collective=True)
         elif b is not None and x is not None and (session := _session_for(self)):
-            _solve(session, KspHost, self, functools.partial(solve, self, b, x), b, x)
+            _solve(session, KspHost, self, partial(solve, self, b, x), b, x)
             return None
         return solve(self, b, x)
 
@@ -174,7 +178,7 @@ def _snes_solve(solve: Callable) -> Callable:
         if x is None or (session := _session_for(self)) is None:
             _note_foreign_solve(self.getJacobian()[0])
             return solve(self, b, x)
-        _solve(session, SnesHost, self, functools.partial(solve, self, b, x), b, x)
+        _solve(session, SnesHost, self, partial(solve, self, b, x), b, x)
         return None
 
     return wrapper
@@ -184,9 +188,9 @@ def _newton_solve(solve: Callable) -> Callable:
     def wrapper(self: Any, u: Any) -> tuple[int, bool]:
         if (session := _session_for(self)) is None:
             return solve(self, u)
-        report = _solve(session, NewtonSolverHost, self, functools.partial(solve, self, u), u)
+        report = _solve(session, NewtonSolverHost, self, partial(solve, self, u), u)
         host: Any = session.host
-        return host.steering.watch(host.steering.count), report.converged
+        return host.steering.watch(host.steering.count, is_kept=_is_kept()), report.converged
 
     return wrapper
 
@@ -251,7 +255,7 @@ def _watching_factors(method: Callable) -> Callable:
 def _watching_property(original: property) -> property:
     def read(self: Any) -> PETSc.Mat:
         matrix = original.__get__(self)
-        if not _is_our_work() and not _is_dolfinx_reading():
+        if not _is_our_work() and not _is_library(sys._getframe(1)):
             host = _host_of(matrix)
             if host is not None:
                 host.matrix_is_used = True
@@ -262,22 +266,24 @@ def _watching_property(original: property) -> property:
     return property(read, doc=original.__doc__)
 
 
-def _is_dolfinx_reading() -> bool:
-    return sys._getframe(2).f_globals.get("__name__", "").startswith(("dolfinx.", "rrff_fenicsx."))
+def _is_library(frame: FrameType) -> bool:
+    return frame.f_globals.get("__name__", "").startswith(("dolfinx.", "rrff_fenicsx."))
 
 
-def _watching_count(method: Callable) -> Callable:
+def _watching_count(method: Callable, *, of_newton: bool = True) -> Callable:
     def wrapper(self: Any) -> int:
         host = _host_of(self.getJacobian()[0]) if _hosts else None
-        return (
-            host.steering.watch(method(self)) if isinstance(host, NonlinearHost) else method(self)
-        )
+        if not isinstance(host, NonlinearHost):
+            return method(self)
+        return host.steering.watch(method(self), is_kept=_is_kept(), of_newton=of_newton)
 
     return wrapper
 
 
-def _its(snes: PETSc.SNES) -> int:
-    return snes.getIterationNumber()
+def _is_kept() -> bool:
+    """Whether the program keeps the result of the wrapper that asks."""
+    caller = sys._getframe(2)
+    return not _is_library(caller) and keeps_result(caller)
 
 
 def _noting_compilation(compiled: list[Any], compile_: Callable) -> Callable:
@@ -326,7 +332,7 @@ def _assemble_into_matrix(assemble: Callable) -> Callable:
         A: Any, a: Any, bcs: Any = None, diag: Any = 1, constants: Any = None, coeffs: Any = None
     ) -> PETSc.Mat:
         options = bcs, diag, constants, coeffs
-        _spare_assembly(A, a, options, functools.partial(assemble, A, a, *options), is_new=False)
+        _spare_assembly(A, a, options, partial(assemble, A, a, *options), is_new=False)
         return A
 
     return wrapper
@@ -358,7 +364,7 @@ def _assemble_new_matrix(assemble: Callable) -> Callable:
 
 def _assemble_into_vector(assemble: Callable) -> Callable:
     def wrapper(b: Any, L: Any, *arguments: Any, **keywords: Any) -> PETSc.Vec:
-        if any(session is not None and session.observer for session in _sessions):
+        if any(_sessions):
             remember_assembly(b, Assembled(L, []))
         return assemble(b, L, *arguments, **keywords)
 

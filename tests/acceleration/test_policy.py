@@ -6,6 +6,8 @@ import pytest
 import live_problems as live
 import rrff_fenicsx as rf
 from prices import use_prices
+from rrff_fenicsx.acceleration.policy.baseline import Baseline
+from rrff_fenicsx.acceleration.policy.budget import Budget
 from rrff_fenicsx.acceleration.policy.renewal import RenewalSchedule
 from rrff_fenicsx.acceleration.stages.sampled_cells import SampledCells
 
@@ -79,6 +81,17 @@ def test_factors_are_renewed_when_a_call_costs_more_than_the_mean():
         due.append(schedule.is_due(on_path=True))
     assert due == [False] * 5 + [True]
     assert not schedule.is_due(on_path=False)
+
+
+def test_factors_count_as_an_investment_only_in_the_call_that_asked_for_them():
+    baseline = Baseline()
+    baseline.assume(1.0)
+    budget, rests = Budget(baseline), []
+    assert budget.invests(0.5)
+    for _ in range(3):
+        budget.settle(3.2, 1.0, {"renewal": 3.0}, tried=True)
+        rests.append(budget.should_rest(has_good_start=False))
+    assert rests == [False, True, True]
 
 
 def test_answers_given_while_resting_make_the_next_start(monkeypatch):

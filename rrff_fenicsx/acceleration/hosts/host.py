@@ -5,7 +5,7 @@ from __future__ import annotations
 import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, Literal
 
 from mpi4py import MPI
@@ -13,7 +13,7 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from rrff_fenicsx.acceleration.memory.factors import Package, lasting
+from rrff_fenicsx.acceleration.memory.factorisation import Package, lasting
 from rrff_fenicsx.acceleration.memory.memory import Memory
 from rrff_fenicsx.acceleration.policy.costs import Costs
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
@@ -39,12 +39,12 @@ class Host(ABC):
         matrix_is_used: Whether the program has used the matrix or its factors between solves.
         factors_are_read: Whether it has asked for the factors themselves, as for their inertia.
         watched_matrix: The PETSc identity of the user's matrix after the last call, or 0.
-        matrix_repeats: Whether a linear problem's matrix is that of the call before.
+        matrix_repeats: The calls since a linear problem's matrix last changed.
         is_stale: Whether the user's matrix is not what the solver's own call would have left.
     """
 
     title: str
-    linear = matrix_repeats = False
+    linear, matrix_repeats = False, 0
     accuracy = T.newton_accuracy
     memory: Memory
     ksp: PETSc.KSP
@@ -54,7 +54,7 @@ class Host(ABC):
         self.costs = costs
         self.equations: Equations | None = None
         self.kept: Literal["own", "private"] | None = None
-        self.renewals = 0
+        self.renewals = self._calls = 0
         self.refusal: str | None = None
         self.is_rebuilt = self.matrix_is_used = self.factors_are_read = self.is_stale = False
         self._owner: Callable[[], Any] = lambda: None
@@ -83,7 +83,7 @@ class Host(ABC):
     @contextmanager
     def attached(self, owner: Any, plain: Callable[[], Any], *arguments: Any) -> Iterator[None]:
         """For one call, which ``plain`` would make. ``arguments`` are those of its ``solve``."""
-        self._plain = plain
+        self._plain, self._calls = plain, self._calls + 1
         self._take(owner, *arguments)
         if self.ksp.id != self._identity:
             self.is_rebuilt, self._identity = self._identity is not None, self.ksp.id
@@ -114,6 +114,10 @@ class Host(ABC):
             return "the program reads its factors"
         if reuses_preconditioner(self.ksp) and self.linear:
             return "it keeps its preconditioner itself"
+        return None
+
+    def why_it_may_fail(self) -> str | None:
+        """Why the solver's own call might not converge, which the program must then hear of."""
         return None
 
     def read_problem(self) -> None:
@@ -210,8 +214,8 @@ class Host(ABC):
     ) -> bool:
         """Whether the solver would stop here. ``correction`` is the norm of the next step."""
 
-    def is_at_rounding(self, x: np.ndarray, residual: np.ndarray, slack: float = 1) -> bool:
-        floor = slack * T.roundings * self.fields.rounding(self.kept_matrix, x)
+    def is_at_rounding(self, x: np.ndarray, residual: np.ndarray) -> bool:
+        floor = T.roundings * self.fields.rounding(self.kept_matrix, x)
         return bool((self.fields.norms(residual) <= floor).all())
 
     @property
@@ -226,19 +230,18 @@ class Host(ABC):
     @property
     def kept_matrix(self) -> PETSc.Mat:
         """The matrix of the kept factors."""
-        private = self.memory.factors.ksp
-        return private.getOperators()[0] if private and self.kept == "private" else self.operator
+        private = self.memory.factors.present
+        return private.matrix if private and self.kept == "private" else self.operator
 
-    def renew(self, x: np.ndarray, *, privately: bool) -> None:
+    def renew(self, x: np.ndarray, *, privately: bool, for_long: bool = False) -> None:
         """Keep the factors, or the preconditioner, of the present matrix at ``x``."""
         with self.costs.timing("renewal"):
             self.kept, self.renewals = None, self.renewals + 1
             self._assemble(x)
-            if privately and self.memory.factors.renew(self.operator):
+            if privately and self.memory.factors.renew(self.operator, for_long=for_long):
                 self.kept = "private"
             else:
                 with tolerating_failure(self.ksp):
-                    self.ksp.setUp()
                     self.ksp.getPC().setUp()
                 self.kept = "own"
 
@@ -250,14 +253,13 @@ class Host(ABC):
         """Solve with the kept factors, or roughly by the user's Krylov method. NaN on failure."""
         fields = self.fields
         with self.costs.timing("substitution"):
-            fields.given.setArray(b)
-            if self.kept == "private" and (ksp := self.memory.factors.ksp):
-                solving: AbstractContextManager = nullcontext(ksp)
+            if self.kept == "private" and (private := self.memory.factors.present):
+                x = private.solve(b, transposed=transposed)
             else:
-                solving = self._solving_roughly()
-            with solving as ksp:
-                (ksp.solveTranspose if transposed else ksp.solve)(fields.given, fields.result)
-                x = fields.result.array_r * (1 if ksp.getConvergedReason() > 0 else np.nan)
+                fields.given.setArray(b)
+                with self._solving_roughly() as ksp:
+                    (ksp.solveTranspose if transposed else ksp.solve)(fields.given, fields.result)
+                    x = fields.result.array_r * (1 if ksp.getConvergedReason() > 0 else np.nan)
         x[fields.fixed] = 0
         return x
 

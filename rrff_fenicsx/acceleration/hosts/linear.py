@@ -39,7 +39,7 @@ class KspHost(Host):
         # A matrix's product with a fixed random vector stands for all its entries.
         self._probe = self._image = self._kept_image = np.zeros(0)
         self._own_matrix: PETSc.Mat | None = None
-        self._slack, self._verified = 1.0, -1
+        self._slack, self._verified, self._changed_at = 1.0, -1, 0
 
     @classmethod
     def identify(cls, owner: Any, *arguments: Any) -> tuple[MPI.Comm, Hashable]:
@@ -74,13 +74,13 @@ class KspHost(Host):
         matrix = self.operator
         if not self._is_read:
             self._is_read, version = True, (matrix.id, matrix.stateGet())
-            self.matrix_repeats = True
             if self.comm.allreduce(version != self._version, MPI.LOR):
                 before, self._version, self._verified = self._image, version, -1
                 if len(self._probe) != self.fields.size:
                     self._probe = self.fields.random(np.random.default_rng(self.comm.rank))
                 self._image = self.fields.times(matrix, self._probe)
-                self.matrix_repeats = self._is_equal(before)
+                self._changed_at = self._changed_at if self._is_equal(before) else self._calls
+            self.matrix_repeats = self._calls - self._changed_at
         return matrix
 
     def _is_equal(self, image: np.ndarray) -> bool:
@@ -133,7 +133,12 @@ class KspHost(Host):
     ) -> bool:
         norm = self.fields.norm
         loose = self.package is None and norm(residual) <= self.ksp.rtol * norm(self.load())
-        return loose or self.is_at_rounding(x, residual, self._slack)
+        return loose or self._is_as_direct(x, residual)
+
+    def _is_as_direct(self, x: np.ndarray, residual: np.ndarray) -> bool:
+        """Whether the residual is as near to rounding as the user's direct solver brings it."""
+        floor = self._slack * T.roundings * self.fields.rounding(self.matrix(), x)
+        return bool((self.fields.norms(residual) <= floor).all())
 
     def solve_by_factors(self) -> tuple[np.ndarray, bool]:
         """With present factors. The flag says whether the answer is as good as a direct one."""
@@ -147,9 +152,9 @@ class KspHost(Host):
     def _assemble(self, x: np.ndarray) -> None:
         self.matrix()
 
-    def renew(self, x: np.ndarray, *, privately: bool) -> None:
+    def renew(self, x: np.ndarray, *, privately: bool, for_long: bool = False) -> None:
         self.matrix()
-        super().renew(x, privately=privately)
+        super().renew(x, privately=privately, for_long=for_long)
         self._note_kept()
 
     def _note_kept(self) -> None:
@@ -180,11 +185,11 @@ class KspHost(Host):
 
     def after_solver(self, state: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         """A direct solve shows how near to rounding this matrix lets a residual come."""
-        repeats, was_read, self._is_read = self.matrix_repeats, self._is_read, False
+        self._is_read = False
         self.matrix()
-        self.matrix_repeats = repeats if was_read else self.matrix_repeats
-        super().after_solver(state, x)
-        self._note_kept()
+        if self.kept != "private" or not self.has_present_factors:
+            super().after_solver(state, x)
+            self._note_kept()
         residual = self.fields.times(self.operator, x) - self.b.array_r
         residual[self.fields.fixed] = 0
         if self.package is not None:

@@ -15,8 +15,9 @@ from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.policy.costs import Costs
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.steering import Steering
-from rrff_fenicsx.fem.compat_forms import signature
+from rrff_fenicsx.fem.compat_forms import assembled_from, flat, signature
 from rrff_fenicsx.fem.forms.equations import Forms
+from rrff_fenicsx.fem.forms.inputs import given_numbers
 from rrff_fenicsx.fem.solving.newton import has_bounds, why_snes_ignores_guess
 from rrff_fenicsx.fem.solving.report import SolveReport
 from rrff_fenicsx.fem.solving.settings import tolerances, tolerating_failure
@@ -48,10 +49,9 @@ class NonlinearHost(Host):
         self._first: np.ndarray | None = None
         self._evaluated_at: np.ndarray | None = None
         self._measured = _FirstResidual(0.0, 0.0, -T.stiffness_every)
-        self._calls = 0
 
     def _take(self, owner: Any, *arguments: Any) -> None:
-        self._first, self._evaluated_at, self._calls = None, None, self._calls + 1
+        self._first = self._evaluated_at = None
 
     @abstractmethod
     def _evaluate(self, x: np.ndarray) -> np.ndarray:
@@ -80,6 +80,21 @@ class NonlinearHost(Host):
         if self._is_pure is False:
             return "its residual depends on where it was evaluated before"
         return super().why_plain()
+
+    def why_it_may_fail(self) -> str | None:
+        at_limit = self.newton_count + (self.newton_count > 1) > self.most_iterations
+        return "the solver needs all the steps that it is allowed" if at_limit else None
+
+    def look_for_steering(self, *, is_time_step: bool) -> None:
+        """A sweep may be geometric for its own reasons, so a mere report counts only in time."""
+        if not (self.steering.is_kept or (self.steering.is_reported and is_time_step)):
+            return
+        if self.equations is not None:
+            forms, bcs = self.equations.forms.all, self.equations.forms.bcs
+        else:
+            found = [*filter(None, map(assembled_from, (self.operator, self.assembled_vector)))]
+            forms, bcs = flat([f.forms for f in found]), flat([f.bcs for f in found])
+        self.steering.compare_inputs(given_numbers(forms, bcs))
 
     @property
     def needs_trial(self) -> bool:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import itertools
 import logging
+from collections.abc import Callable
 from typing import NamedTuple
 
 from mpi4py import MPI
@@ -12,11 +12,11 @@ import numpy as np
 from petsc4py import PETSc
 
 from rrff_fenicsx.acceleration.memory.copies import MatrixCopy, NonzeroCopy
+from rrff_fenicsx.acceleration.memory.factorisation import Factorisation, Package
 from rrff_fenicsx.fem.solving.fields import Fields
 from rrff_fenicsx.parallel.memory import available_bytes
 
 log = logging.getLogger("rrff_fenicsx.acceleration")
-_PREFIXES = (f"rrff_factors_{i}_" for i in itertools.count())
 # A known solution of entries 1 and -1 must come back with less error. With a singular matrix about
 # 1 is lost, and each package would choose another solution than the user's solver does.
 _RECOVERED = 0.01
@@ -24,50 +24,53 @@ _RECOVERED = 0.01
 _SHORT_ROWS, _FEW_ENTRIES = 16, 1.5e5
 _REPLICATED = 2e6  # Up to so many entries, a copy on each of a few ranks solves sooner than MUMPS.
 _FEW_RANKS = 4
+_PIVOTING = ("umfpack", "mumps")  # If these fail, the matrix is to blame.
 _MANY_ZEROS = 0.4  # A smaller share of stored zeros saves less than it costs to drop them.
 # Rough costs of nested dissection, per entry and per cube or square of the widest separator.
 _SECONDS_AN_ENTRY, _SECONDS_A_CUBE, _SUBSTITUTION_AN_ENTRY = 2e-7, 6e-10, 5e-9
+_KRYLOV_STEP_AN_ENTRY = 2.2e-9
 _BYTES_AN_ENTRY, _BYTES_A_SQUARE = 200, 300
 
 
-class Package(NamedTuple):
-    kind: str
-    name: str
-
-
 class Forecast(NamedTuple):
-    """The seconds that a factorisation and one solve with it should take."""
+    """The seconds of a factorisation, of one solve with it, and of one step of GMRES with ILU."""
 
-    factorisation: float
-    substitution: float
+    factorisation: float = np.inf
+    substitution: float = np.inf
+    krylov_step: float = np.inf
 
 
-def lasting(comm: MPI.Comm) -> MPI.Comm:
-    """The world, if it has the same ranks. What is dropped there can be freed after its mesh."""
-    return MPI.COMM_WORLD if comm.Compare(MPI.COMM_WORLD) in (MPI.IDENT, MPI.CONGRUENT) else comm
+def is_regular(
+    fields: Fields, matrix: PETSc.Mat, solve: Callable[[np.ndarray], np.ndarray]
+) -> bool:
+    """Whether ``solve`` finds a known solution. Collective."""
+    known = fields.signs.astype(fields.dtype)
+    known[fields.fixed] = 0
+    return fields.norm(solve(fields.times(matrix, known)) - known) <= _RECOVERED
 
 
 class Factors:
     """They hold a copy of their matrix, and so outlive the user's. All calls are collective.
 
     Attributes:
-        ksp: Solves with them. None until the first factorisation.
+        present: None until the first factorisation.
     """
 
     def __init__(self, fields: Fields) -> None:
         self._fields = fields
-        self.ksp: PETSc.KSP | None = None
-        self._matrix: PETSc.Mat | None = None
+        self.present: Factorisation | None = None
         self._packages: list[Package] | None = None
+        self._for_long: list[Package] = []
+        self._is_singular = False
         self._copier: MatrixCopy = MatrixCopy()
-        self._forecast, self._has_short_rows = Forecast(np.inf, np.inf), False
+        self._forecast, self._has_short_rows = Forecast(), False
 
     def forecast(self, matrix: PETSc.Mat) -> Forecast:
         """Infinite if no package takes this matrix, or its factors might not fit in memory."""
         if self._packages is None:
             self._survey(matrix)
-        usable = self._packages and not matrix.getNullSpace()
-        return self._forecast if usable else Forecast(np.inf, np.inf)
+        usable = self._packages and not self._is_singular and not matrix.getNullSpace()
+        return self._forecast if usable else Forecast()
 
     @property
     def package(self) -> Package | None:
@@ -75,31 +78,37 @@ class Factors:
 
     def beat(self, other: Package) -> bool:
         """Whether they should be quicker than that package's, once a matrix has been surveyed."""
-        if other == ("lu", "petsc") and self.package == ("lu", "umfpack"):
+        if other == Package("lu", "petsc") and self.package == Package("lu", "umfpack"):
             return not self._has_short_rows
-        return self.package not in (other, ("lu", other.name))
+        return self.package not in (other, Package("lu", other.name))
 
-    def renew(self, matrix: PETSc.Mat) -> bool:
-        """Factorise, and return whether any package could."""
+    @property
+    def can_solve_sooner(self) -> bool:
+        """Whether there is a package that takes longer to factorise, and less time to solve."""
+        package = self.present.package if self.present else self.package
+        return bool(self._for_long) and package is not None and package.name != "petsc"
+
+    def renew(self, matrix: PETSc.Mat, *, for_long: bool = False) -> bool:
+        """Factorise, and return whether any package could. ``for_long`` prefers quick solves."""
         if self.forecast(matrix).factorisation == np.inf:
             return False
-        if (copy := self._copier.update(matrix)) is not self._matrix:
-            self._matrix, self.ksp = copy, None
-        while self._packages:
-            if self._factorise(self._packages[0]):
+        copy = self._copier.update(matrix)
+        for package in (self._for_long if for_long else []) + (self._packages or []):
+            if self._is_singular:
+                break
+            if self._factorise(copy, package):
                 return True
-            if self._packages[0] == ("lu", "umfpack") and self.ksp is not None:
-                del self._packages[1:]  # It pivots, so the matrix itself is to blame.
-            self.reject_package()
+            self.reject(package)
         return False
 
-    def reject_package(self) -> None:
+    def reject(self, package: Package) -> None:
         """Go on to the next one at the next renewal."""
-        assert self._packages
-        log.debug("%s of %s does not suit this matrix", *self._packages.pop(0))
-        if self.ksp is not None:
-            self.ksp.destroy()
-        self.ksp = None
+        log.debug("%s of %s does not suit this matrix", package.kind, package.name)
+        self._for_long = [other for other in self._for_long if other != package]
+        self._packages = [other for other in self._packages or () if other != package]
+        if self.present is not None:
+            self.present.destroy()
+        self.present = None
 
     def _survey(self, matrix: PETSc.Mat) -> None:
         comm, self._packages = self._fields.comm, []
@@ -122,13 +131,17 @@ class Factors:
         if 4 * needed > comm.allreduce(available_bytes()):
             return
         seconds = _SECONDS_AN_ENTRY * entries + _SECONDS_A_CUBE * separator**3
-        self._forecast = Forecast(seconds, _SUBSTITUTION_AN_ENTRY * (entries + 4 * separator**2))
+        substitution = _SUBSTITUTION_AN_ENTRY * (entries + 4 * separator**2)
+        self._forecast = Forecast(seconds, substitution, _KRYLOV_STEP_AN_ENTRY * entries)
         # PETSc crashes on a complex matrix that lacks the symmetry which a package expects.
         is_symmetric = self._fields.dtype.kind == "f" and self._fields.is_hermitian(matrix)
         # MUMPS is the quickest where pivots are needed, as for a pressure or an indefinite matrix.
         self._packages = [Package("cholesky", "mumps")] * is_symmetric + [Package("lu", "mumps")]
-        positive = comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND)
-        if not positive or not (comm.size == 1 or self._replicates):
+        if comm.size > 1 and not self._replicates:
+            return
+        if separator**2 <= entries:  # As in 2D. Larger dense blocks solve sooner through BLAS.
+            self._for_long = [Package("cholesky" if is_symmetric else "lu", "petsc", "amd")]
+        if not comm.allreduce(bool((matrix.getDiagonal().array_r.real > 0).all()), MPI.LAND):
             return
         self._has_short_rows = separator**2 <= entries <= _SHORT_ROWS * self._fields.total
         if is_symmetric:
@@ -138,41 +151,15 @@ class Factors:
         if self._has_short_rows and entries <= _FEW_ENTRIES:
             self._packages.insert(0, Package("lu", "petsc"))
 
-    def _factorise(self, package: Package) -> bool:
-        fields, is_new = self._fields, self.ksp is None
-        if package.kind == "cholesky" and not fields.is_hermitian(self._matrix):
+    def _factorise(self, matrix: PETSc.Mat, package: Package) -> bool:
+        if package.kind == "cholesky" and not self._fields.is_hermitian(matrix):
             return False
-        try:
-            ksp = self.ksp = self.ksp or self._solver(package)
-            ksp.getPC().setUp()
-            known = fields.signs.astype(fields.dtype)
-            fields.given.setArray(known)
-            self._matrix.mult(fields.given, fields.result)  # type: ignore[union-attr]
-            if is_new or self._replicates:
-                ksp.solve(fields.result, fields.given)
-        except PETSc.Error:  # This PETSc lacks the package, or that refuses the matrix.
-            fields.replace_vectors()
+        if self.present and self.present.matrix is matrix and self.present.package == package:
+            return self.present.update()
+        replicated = self._replicates and package.name != "mumps"
+        self.present = Factorisation(matrix, package, replicated=replicated)
+        if not self.present.update():
             return False
-        failed = fields.comm.allreduce(bool(ksp.getPC().getFailedReason()), MPI.LOR)
-        error = fields.norm(fields.given.array_r - known)
-        return not failed and error <= _RECOVERED
-
-    def _solver(self, package: Package) -> PETSc.KSP:
-        ksp, prefix = PETSc.KSP().create(lasting(self._fields.comm)), next(_PREFIXES)
-        inner = "redundant_" if self._replicates and package.name != "mumps" else ""
-        settings = {"ksp_type": "preonly", "pc_type": "redundant"}
-        settings |= {f"{inner}pc_type": package.kind}
-        settings |= {f"{inner}pc_factor_mat_solver_type": package.name}
-        settings |= {f"{inner}mat_cholmod_print": "0"}  # Or an indefinite matrix makes it print.
-        options = PETSc.Options(prefix)
-        ksp.setOptionsPrefix(prefix)
-        ksp.setOperators(self._matrix)
-        try:
-            for name, value in settings.items():
-                options[name] = value
-            ksp.setFromOptions()
-            ksp.setUp()
-        finally:
-            for name in settings:
-                del options[name]
-        return ksp
+        regular = is_regular(self._fields, matrix, self.present.solve)
+        self._is_singular = not regular and package.name in _PIVOTING
+        return regular

@@ -36,12 +36,17 @@ class Findings:
     takes_differences: bool = False
     false_alarms: int = 0
 
+    @property
+    def need_exact_answers(self) -> bool:
+        return self.several_solutions or self.has_switches or self.takes_differences
+
 
 class Memory:
     """Of one problem, or of problems that are built again with other values.
 
     Attributes:
         steps: The lengths of the latest steps from one answer to the next.
+        krylov_answers: How many calls in a row GMRES with incomplete factors has answered.
         model: None until calls have been seen that do not follow a path.
     """
 
@@ -50,6 +55,7 @@ class Memory:
         self.factors, self.matrices = Factors(fields), StoredMatrices(fields.comm)
         self.last: LastAnswer | None = None
         self.steps: deque[float] = deque(maxlen=6)
+        self.krylov_answers = 0
         self.model: ReducedModel | None = None
 
     @property

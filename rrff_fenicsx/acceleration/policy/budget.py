@@ -35,7 +35,8 @@ class Budget:
         self._last_loss = 0.0  # Of the last attempt, without what is paid once. A gain is negative.
         self._cautious_gain = 0.0  # Of the calls that followed the solver while it rested.
         self._wish = math.inf  # The cost of factors that had to wait.
-        self._has_invested = self._reserve_pays = self._had_chance = False
+        self._invests = self._has_invested = False  # In this call, and in the one before.
+        self._reserve_pays = self._had_chance = False
 
     @property
     def balance(self) -> float:
@@ -56,9 +57,9 @@ class Budget:
 
     def invests(self, seconds: float) -> bool:
         self._reserve_pays = self.reserve >= seconds
-        self._has_invested = self._reserve_pays or self.balance >= seconds
-        self._wish = math.inf if self._has_invested else seconds
-        return self._has_invested
+        self._invests = self._reserve_pays or self.balance >= seconds
+        self._wish = math.inf if self._invests else seconds
+        return self._invests
 
     def should_rest(self, *, has_good_start: bool) -> bool:
         if self.reserve >= self._wish:
@@ -87,11 +88,11 @@ class Budget:
             gain = plain - seconds if tried else T.retry_share * plain / 2
             self._cautious_gain = min(self._cautious_gain + gain, self.at_risk)
         elif tried:
-            once = ["training", "regression"] + ["renewal"] * self._has_invested
+            once = ["training", "regression"] + ["renewal"] * self._invests
             self._last_loss = seconds - plain - sum(spent.get(work, 0.0) for work in once)
         else:
             self._last_loss = max(self._last_loss, 0.0)
-        self._has_invested &= "renewal" in spent
+        self._invests, self._has_invested = False, self._invests and "renewal" in spent
         self._had_chance &= 2 * seconds > plain and self.balance < self.at_risk
         earned = min(T.loss_share * spent.get("own work", 0.0), T.most_from_own_work * plain)
         earned += max(T.loss_share * plain - T.untimed_seconds, T.loss_share * plain / 4)

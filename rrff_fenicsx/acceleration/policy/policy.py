@@ -24,17 +24,22 @@ class StageAccount:
 
     def __init__(self) -> None:
         self._without: deque[float] = deque(maxlen=_RECENT)
-        self._balance = 0.0
+        self._balance = self._own_seconds = 0.0
 
     @property
     def is_open(self) -> bool:
-        return not self._without or self._balance + T.trial_calls * self._usual >= 0
+        if not self._without:
+            return True
+        trial = T.trial_calls if self._own_seconds < self._usual else T.hopeless_trial_calls
+        return self._balance + trial * self._usual >= 0
 
     @property
     def _usual(self) -> float:
         return sum(self._without) / len(self._without)
 
-    def settle(self, seconds: float, *, used: bool) -> None:
+    def settle(self, seconds: float, own_seconds: float, *, used: bool) -> None:
+        """A call took ``seconds``. The stage itself usually takes ``own_seconds``."""
+        self._own_seconds = own_seconds
         if not used:
             self._without.append(seconds)
         elif self._without:
@@ -136,6 +141,11 @@ class Policy:
         is_open = self.accounts.setdefault(stage, StageAccount()).is_open
         seconds = self.costs.usual(stage)
         return is_open and (2 * seconds < self.plain_seconds or self.affords(2 * seconds))
+
+    def is_quicker(self, stage: str, rival: str, *, at_first: bool) -> bool:
+        """Of two ways to the same answer. ``at_first`` holds until ``stage`` has been timed."""
+        seconds = self.costs.usual(stage)
+        return seconds < self.costs.usual(rival) if seconds else at_first
 
     @property
     def renewal_seconds(self) -> float:
@@ -240,7 +250,7 @@ class Policy:
             self._reserve.last_call_ended = costs.clock.now()
         answering = seconds - spent.get("learning", 0.0)
         for name, account in self.accounts.items():
-            account.settle(answering, used=name in tried)
+            account.settle(answering, self.costs.usual(name), used=name in tried)
         self.funds["audit"] += T.audit_share * seconds
         self.funds["regression"] += T.regression_share * seconds
         self.funds["training"] += sum(spent.get(work, 0.0) for work in avoidable)

@@ -39,8 +39,10 @@ class Thresholds:
     doubtful_gain: float = 1.5
     #: ... after this many calls without a plain one.
     baseline_every: int = 24
-    #: A stage may lose this many calls' time before it is dropped.
+    #: A stage may lose this many calls' time before it is dropped ...
     trial_calls: float = 12
+    #: ... or this many, if it alone takes longer than a call without it.
+    hopeless_trial_calls: float = 3
     #: The share of the time with which a dropped stage is tried again.
     retry_share: float = 0.03
     #: The shares of the time for checking answers that passed, and for fitting RRFF.
@@ -114,8 +116,24 @@ class Thresholds:
     stiffness_every: int = 8
     #: In between, the first residual is taken to be this share of what that ratio gives.
     first_residual_margin: float = 0.5
-    #: On a smooth path, extrapolation replaces a recombination that takes this share of a solve.
+    #: On a smooth path, extrapolation replaces a recombination that takes this share of a call.
     dear_start: float = 0.15
+    #: In 2D, PETSc's own factors solve two or three times as fast as a supernodal package's. It
+    #: takes so many solves to repay their slow factorisation, so they wait for as many.
+    solves_to_switch: int = 110
+    #: Old factors can beat a Krylov method if so many solves with them take less time.
+    solves_a_krylov_call: int = 8
+    #: GMRES with incomplete factors may take this share of the time of complete ones. Old complete
+    #: factors cost about as much, with their share of a renewal.
+    incomplete_share: float = 0.4
+    #: It is not tried if that time allows fewer steps.
+    fewest_krylov_steps: int = 12
+    #: After each failure it waits this many times as long.
+    incomplete_backoff: int = 6
+    #: A matrix that differs by less from the kept one needs only two or three steps with that.
+    slight_drift: float = 1e-4
+    #: Components whose sizes differ by less than this factor can share one target.
+    like_sizes: float = 30
     #: How much an extrapolation may amplify noise: in exact answers, and in those to a tolerance.
     exact_noise_gain: float = 3000
     tolerant_noise_gain: float = 40

@@ -8,6 +8,7 @@ from rrff_fenicsx.acceleration.call import Call, Candidate
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
 from rrff_fenicsx.acceleration.memory.history import solve_normal
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
+from rrff_fenicsx.acceleration.stages.renewing import needs_new_factors
 from rrff_fenicsx.acceleration.stages.stage import Stage
 
 _RIDGE = 1e-13
@@ -48,9 +49,9 @@ class Recombine(Stage):
     def why_not(self, call: Call, best: Candidate | None) -> str | None:
         if best is not None:
             return "there is a start already"
-        if self.host.package is not None and self.policy.renewal.is_due(on_path=call.on_path):
+        if self.host.package is not None and needs_new_factors(self.host, self.policy, call):
             return "new factors need no start"
-        dear = self.policy.costs.usual(self.name) > T.dear_start * self.policy.plain_seconds
+        dear = self.policy.costs.usual(self.name) > T.dear_start * self.policy.costs.usual("call")
         if dear and call.on_path and self.memory.history.is_smooth:
             return "extrapolation gives a start sooner"
         return None if len(self.memory.history) else "there is no earlier answer"

@@ -11,8 +11,14 @@ from rrff_fenicsx.acceleration.call import Call, Candidate
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.stages.anderson import Anderson
-from rrff_fenicsx.acceleration.stages.renewing import has_slow_factors, renew
+from rrff_fenicsx.acceleration.stages.renewing import (
+    has_slow_factors,
+    needs_new_factors,
+    private_factors_pay,
+    renew,
+)
 from rrff_fenicsx.acceleration.stages.stage import Stage
+from rrff_fenicsx.acceleration.stages.warm_krylov import WarmKrylov
 
 _LEAST_CONTRACTION = 1e-3  # What one step is credited with at best, until its result is seen.
 
@@ -25,16 +31,22 @@ class Iterate(Stage):
 
     def why_not(self, call: Call, best: Candidate | None) -> str | None:
         host = self.host
-        if host.linear and host.package is None and host.kept != "private":
-            return "the solver is a Krylov method"
-        if host.linear and host.package is None and not cast(KspHost, host).has_present_factors:
-            return "the Krylov method's matrix has changed"
+        if isinstance(host, KspHost) and host.package is None:
+            return None if self._beats_krylov(host) else "the solver's Krylov method is quicker"
         # Where the solver can be shortened, that is a safer gain than an unproven start.
         proven = self.memory.history.miss <= T.foretold or not self.policy.has_steps_to_spare
         if not (host.linear or (call.on_path and proven) or self._is_near(best)):
             risk = T.gamble * self.policy.plain_seconds
             return None if self.policy.affords(risk) else "the start is too poor to risk the time"
         return None
+
+    def _beats_krylov(self, host: KspHost) -> bool:
+        policy = self.policy
+        if host.kept == "private" and host.has_present_factors:
+            return True
+        rival = policy.costs.usual(WarmKrylov.name, policy.plain_seconds)
+        solves = T.solves_a_krylov_call * self.memory.factors.forecast(host.matrix()).substitution
+        return policy.costs.usual(self.name, solves) < rival and private_factors_pay(host, policy)
 
     def _is_near(self, start: Candidate | None) -> bool:
         if start is None or (model := self.memory.model) is None:
@@ -47,8 +59,11 @@ class Iterate(Stage):
         start = best or Candidate(host.as_start(call.state, call.state), self.name)
         # From a reduced solution, one new Jacobian gets to the end sooner than an old one does.
         restarts = call.tolerance is None and start.guide is not None
-        due = start.guide is None and self._are_factors_due(call, start)
-        is_old, steps, renewals = not (host.kept is None or due or restarts), 0, 0
+        due = start.guide is None and (
+            needs_new_factors(host, policy, call) or has_slow_factors(host, policy)
+        )
+        lacks_factors = not (host.has_exact_factors if isinstance(host, KspHost) else host.kept)
+        is_old, steps, renewals = not (lacks_factors or due or restarts), 0, 0
         while True:
             if not is_old:
                 renewals += 1
@@ -64,8 +79,10 @@ class Iterate(Stage):
                 return replace(answer, iterations=renewals)
             if is_old:
                 schedule.failed()
-            elif host.linear and host.kept == "private":
-                self.memory.factors.reject_package()
+            elif (
+                host.linear and host.kept == "private" and (private := self.memory.factors.present)
+            ):
+                self.memory.factors.reject(private.package)
                 host.kept = None
             elif host.linear or newton is None or policy.gives_up(steps, renewals):
                 return None
@@ -76,13 +93,6 @@ class Iterate(Stage):
             elif not is_old:  # The step did not seem to help, but Newton's method would go on.
                 start = replace(start, x=newton)
             start, is_old = replace(start, residual=None, correction=None, guide=None), False
-
-    def _are_factors_due(self, call: Call, start: Candidate) -> bool:
-        host, policy = self.host, self.policy
-        if policy.renewal.is_due(on_path=call.on_path) or has_slow_factors(host, policy):
-            return True
-        needs_many_steps = call.tolerance is None and start.method == "recombination"
-        return needs_many_steps and policy.drift_is_hopeless(cast(KspHost, host).drift)
 
     def _renew(self, start: Candidate) -> Candidate:
         renew(self.host, self.policy, start.x)

@@ -16,6 +16,7 @@ from rrff_fenicsx.acceleration.policy.policy import Policy
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.stages.difference import Difference
 from rrff_fenicsx.acceleration.stages.extrapolate import Extrapolate, Recombine
+from rrff_fenicsx.acceleration.stages.incomplete import IncompleteFactors
 from rrff_fenicsx.acceleration.stages.iterate import Iterate
 from rrff_fenicsx.acceleration.stages.predict import Predict
 from rrff_fenicsx.acceleration.stages.project import CombineMatrices, ProjectMatrix
@@ -30,7 +31,7 @@ log = logging.getLogger("rrff_fenicsx.acceleration")
 S = TypeVar("S", bound=Stage)
 LINEAR: tuple[type[Stage], ...] = (
     *(GrowBasis, Difference, CombineMatrices, Substitute, Predict, ProjectMatrix),
-    *(Recombine, Extrapolate, Iterate, WarmKrylov),
+    *(Recombine, Extrapolate, IncompleteFactors, Iterate, WarmKrylov),
 )
 NONLINEAR: tuple[type[Stage], ...] = (
     *(GrowBasis, Difference, Extrapolate, Predict, SampledCells, Iterate, ShortenNewton),

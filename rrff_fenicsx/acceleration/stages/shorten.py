@@ -49,7 +49,7 @@ class ShortenNewton(Iterate):
                 return replace(start, error=0.0, residual=iteration.residual, iterations=count)
             answer, _ = self._run(call, start, iteration, fresh=False)
             if answer is not None:
-                return replace(answer, iterations=count)
+                return replace(answer, iterations=count, spared=1)
         return None
 
     def _has_jumped(self, call: Call, x: np.ndarray) -> bool:

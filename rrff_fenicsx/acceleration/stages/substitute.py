@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from rrff_fenicsx.acceleration.call import Call, Candidate
 from rrff_fenicsx.acceleration.hosts.linear import KspHost
+from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.acceleration.stages.renewing import has_slow_factors, private_factors_pay, renew
 from rrff_fenicsx.acceleration.stages.stage import Stage
 
@@ -20,6 +21,8 @@ class Substitute(Stage):
             return None
         if not host.matrix_repeats:
             return "the matrix has changed"
+        if host.matrix_repeats < min(self.memory.krylov_answers / 2, 1 / T.incomplete_share):
+            return "incomplete factors have not yet cost as much as complete ones"
         direct = host.package is not None
         return None if direct or private_factors_pay(host, self.policy) else "factors would not pay"
 

@@ -99,6 +99,11 @@ class Inputs:
             self.varied = np.zeros(len(self.sources), bool)
         self._features: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
+    @property
+    def varied_kinds(self) -> list[str]:
+        """The kind of each input that has changed so far."""
+        return [s.kind for s, varies in zip(self.sources, self.varied, strict=True) if varies]
+
     def read(self) -> Values:
         """The present values."""
         pairs = list(zip(self.sources, self.last, strict=True))
@@ -183,3 +188,11 @@ class Inputs:
         original = topology.original_cell_index[: cells.size_local]
         _, places, local = np.intersect1d(chosen, original, return_indices=True)
         return places, local
+
+
+def given_numbers(forms: Sequence[fem.Form], bcs: Sequence[fem.DirichletBC]) -> np.ndarray:
+    """The forms' Constants, and this rank's sum of each condition's values."""
+    constants = [c.value.ravel() for form in forms for c in native(form).constants]
+    values = [condition_value(bc) for bc in bcs]
+    sums = [(value.x.array if hasattr(value, "x") else value.value).sum() for value in values]
+    return np.concatenate([sums, *constants])

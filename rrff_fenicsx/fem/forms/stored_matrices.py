@@ -18,7 +18,8 @@ from rrff_fenicsx.fem.solving.fields import EPS
 
 _SAME_PATTERN = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 _MOST_TERMS = 12  # Together they take about as much memory as one factorisation.
-_DISTINCT = 1e-3
+_DISTINCT = 1e-3  # Nearer matrices differ by too little for their difference to be accurate.
+_STRIDE = 0.05  # So a Constant is moved by this share, times the number of terms, to get another.
 _CANCELLATION = 30  # A sum may round this much worse than assembly does.
 
 
@@ -39,6 +40,7 @@ class StoredMatrices:
         self._comm, self.spared = comm, False
         self._terms: list[_Term] = []
         self._last: Values | None = None
+        self._strides = 0
         self._proof: tuple[Inputs | None, ConstantFactors | None] = None, None
 
     def fill(
@@ -61,24 +63,54 @@ class StoredMatrices:
             if inputs.same(term.values, values, "matrix"):
                 self._write(matrix, [term], [1.0])
                 return
-        if not repeats and (proof := self._prove(forms, inputs)):
+        varies = not repeats or any(len(term.factors) for term in self._terms)
+        if varies and (proof := self._prove(forms, inputs)):
             factors = self._comm.bcast(proof.evaluate())
-            terms = [term for term in self._terms if len(term.factors) == len(factors) > 0]
-            weights = _weights(factors, terms) if terms else None
-            if (weights := self._comm.bcast(weights)) is not None:
-                self._write(matrix, terms, weights)
+            if self._write_sum(matrix, factors):
                 return
+            near = self._near(factors)
+            if near is not None and self._strides < _MOST_TERMS:
+                self._strides += 1
+                with inputs.borrowed():
+                    inputs.write(beyond := self._beyond(inputs, near.values, values))
+                    assemble()
+                    self._keep(matrix, beyond, self._comm.bcast(proof.evaluate()))
+                matrix.zeroEntries()
+                if self._write_sum(matrix, factors):
+                    self.spared = False
+                    return
         assemble()
-        if repeats or self._is_new(factors):
-            matrix.assemble()
+        if repeats or (len(factors) and self._near(factors) is None):
+            self._keep(matrix, values, factors)
+
+    def _keep(self, matrix: PETSc.Mat, values: Values, factors: np.ndarray) -> None:
+        matrix.assemble()
+        if np.isfinite(factors).all() and np.isfinite(matrix.norm()):
             others = [term for term in self._terms if len(term.factors)][1 - _MOST_TERMS :]
             self._terms = [*others, _Term(matrix.duplicate(copy=True), values, factors)]
 
-    def _is_new(self, factors: np.ndarray) -> bool:
-        """Finite differences would otherwise fill the store with near copies of one matrix."""
-        known = [term.factors for term in self._terms if len(term.factors) == len(factors)]
-        near = any(np.allclose(factors, other, rtol=_DISTINCT, atol=0) for other in known)
-        return len(factors) > 0 and bool(np.isfinite(factors).all()) and not near
+    def _terms_like(self, factors: np.ndarray) -> list[_Term]:
+        return [term for term in self._terms if len(term.factors) == len(factors) > 0]
+
+    def _near(self, factors: np.ndarray) -> _Term | None:
+        """As after a finite difference, or a time step that differs by its rounding."""
+        terms = self._terms_like(factors)
+        return next((t for t in terms if np.allclose(factors, t.factors, _DISTINCT, 0)), None)
+
+    def _beyond(self, inputs: Inputs, near: Values, values: Values) -> Values:
+        """``values``, with each Constant that differs from ``near`` moved a good way further."""
+        stride = _STRIDE * len(self._terms)
+        return tuple(
+            now * np.where(now == old, 1, 1 + stride) if source.kind == "constant" else now
+            for source, old, now in zip(inputs.sources, near, values, strict=True)
+        )
+
+    def _write_sum(self, matrix: PETSc.Mat, factors: np.ndarray) -> bool:
+        terms = self._terms_like(factors)
+        weights = self._comm.bcast(_weights(factors, terms) if terms else None)
+        if weights is not None:
+            self._write(matrix, terms, weights)
+        return weights is not None
 
     def _prove(self, forms: Sequence[fem.Form], inputs: Inputs) -> ConstantFactors | None:
         if self._proof[0] is not inputs:

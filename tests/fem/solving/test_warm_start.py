@@ -155,6 +155,9 @@ def test_failure_is_reported_and_settings_survive_an_error(V):
     report = warm_solve(problem, function(V, 1.0), atol=1e-9)
     assert not report.converged and report.fell_back and report.iterations == 4
     problem.solver.setErrorIfNotConverged(True)
+    # After any earlier error in the process, PETSc no longer raises for running out of steps.
+    problem.solver.setTolerances(divtol=1.0)
+    problem.solver.getPC().setType("none")
     before = settings(problem.solver)
     with pytest.raises(PETSc.Error):
         warm_solve(problem, function(V, 1.0), atol=1e-9)
