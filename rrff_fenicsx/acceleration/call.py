@@ -22,7 +22,7 @@ class Call:
         continues: Whether the state is the last answer.
         on_path: Whether the answers follow from each other, as time steps do.
         learns: Whether a reduced model of earlier solutions is kept for it, and may be used.
-        familiar: Whether no input of the matrix is far smaller than ever before.
+        familiar: Whether no input of the matrix may have switched a stiff term off.
         audits: Whether a reduced answer is to be checked against a far more accurate one.
     """
 

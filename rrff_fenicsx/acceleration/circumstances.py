@@ -33,7 +33,7 @@ def describe(host: Host, policy: Policy, state: np.ndarray, tolerance: float | N
         return call
     if memory.model is None:
         memory.model = ReducedModel(equations, reduced_goal(host, tolerance))
-    familiar = memory.model.is_familiar(equations.inputs, equations.values)
+    familiar = memory.model.is_familiar(equations.inputs, equations.values, host.kept_values)
     audits = tolerance is not None and policy.spend("audit", policy.plain_seconds)
     return replace(call, learns=True, familiar=familiar, audits=audits)
 

@@ -34,6 +34,7 @@ class Host(ABC):
 
     Attributes:
         equations: None unless the forms are known to state all that is solved.
+        kept_values: Their inputs when the kept factors were made.
         refusal: The result of ``why_plain`` in the last call.
         accuracy: The relative error below which an answer that passes its test counts as exact.
         matrix_is_used: Whether the program has used the matrix or its factors between solves.
@@ -54,6 +55,7 @@ class Host(ABC):
         self.costs = costs
         self.equations: Equations | None = None
         self.kept: Literal["own", "private"] | None = None
+        self.kept_values: Values | None = None
         self.renewals = self._calls = 0
         self.refusal: str | None = None
         self.is_rebuilt = self.matrix_is_used = self.factors_are_read = self.is_stale = False
@@ -137,7 +139,7 @@ class Host(ABC):
             self._free_dropped_objects()
             fields = Fields(self.x, self._spaces() if forms is None else forms.spaces)
             fields.fixed = fields.fixed if forms is None else forms.fixed
-            self.memory, self.kept = Memory(fields), None
+            self.memory, self.kept, self.kept_values = Memory(fields), None, None
             self.equations = None if forms is None else Equations(forms, fields)
 
     def _free_dropped_objects(self) -> None:
@@ -236,7 +238,7 @@ class Host(ABC):
     def renew(self, x: np.ndarray, *, privately: bool, for_long: bool = False) -> None:
         """Keep the factors, or the preconditioner, of the present matrix at ``x``."""
         with self.costs.timing("renewal"):
-            self.kept, self.renewals = None, self.renewals + 1
+            self._note_renewal(None)
             self._assemble(x)
             if privately and self.memory.factors.renew(self.operator, for_long=for_long):
                 self.kept = "private"
@@ -244,6 +246,10 @@ class Host(ABC):
                 with tolerating_failure(self.ksp):
                     self.ksp.getPC().setUp()
                 self.kept = "own"
+
+    def _note_renewal(self, kept: Literal["own"] | None) -> None:
+        self.kept, self.renewals = kept, self.renewals + 1
+        self.kept_values = self.equations.values if self.equations else None
 
     @abstractmethod
     def _assemble(self, x: np.ndarray) -> None:
@@ -296,15 +302,16 @@ class Host(ABC):
 
     def after_solver(self, state: np.ndarray, x: np.ndarray) -> np.ndarray | None:
         """Note a solve of the user's solver that converged, and return its residual if known."""
-        self.kept, self.renewals = "own", self.renewals + 1
+        self._note_renewal("own")
         return None
 
     @contextmanager
     def keeping_private_factors(self) -> Iterator[None]:
         """For a solve that only checks ours, and whose factors we would not have had."""
-        kept = self.kept
+        kept, values = self.kept, self.kept_values
         yield
-        self.kept = "private" if kept == "private" else self.kept
+        if kept == "private":
+            self.kept, self.kept_values = kept, values
 
     @abstractmethod
     def publish(self, x: np.ndarray, residual: np.ndarray | None) -> None:

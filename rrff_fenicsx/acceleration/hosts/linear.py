@@ -39,6 +39,7 @@ class KspHost(Host):
         # A matrix's product with a fixed random vector stands for all its entries.
         self._probe = self._image = self._kept_image = np.zeros(0)
         self._own_matrix: PETSc.Mat | None = None
+        self._is_near: bool | None = None
         self._slack, self._verified, self._changed_at = 1.0, -1, 0
 
     @classmethod
@@ -73,7 +74,7 @@ class KspHost(Host):
         """The present ``A``."""
         matrix = self.operator
         if not self._is_read:
-            self._is_read, version = True, (matrix.id, matrix.stateGet())
+            self._is_read, self._is_near, version = True, None, (matrix.id, matrix.stateGet())
             if self.comm.allreduce(version != self._version, MPI.LOR):
                 before, self._version, self._verified = self._image, version, -1
                 if len(self._probe) != self.fields.size:
@@ -109,6 +110,18 @@ class KspHost(Host):
         overlap = abs(self.fields.sum(np.array([np.vdot(now, kept)]))[0])
         cosine = overlap / self.fields.norm(now) / self.fields.norm(kept)
         return float(np.sqrt(abs(1 - cosine**2)))
+
+    @property
+    def has_near_factors(self) -> bool:
+        """Whether exact factors are kept of a matrix that hardly differs in any row."""
+        matrix = self.matrix()
+        if self._is_near is None:
+            near = self.has_exact_factors and matrix.getType() != "nest"
+            if near:
+                sizes = np.maximum(abs(matrix.getDiagonal().array_r), abs(self._image))
+                near = bool((abs(self._image - self._kept_image) <= T.slight_drift * sizes).all())
+            self._is_near = self.comm.allreduce(near, MPI.LAND)
+        return self._is_near
 
     @property
     def has_exact_factors(self) -> bool:
@@ -158,7 +171,7 @@ class KspHost(Host):
         self._note_kept()
 
     def _note_kept(self) -> None:
-        self._kept_image, self._own_matrix = self._image, None
+        self._kept_image, self._own_matrix, self._is_near = self._image, None, None
         if self.kept == "own" and self.memory.model is not None and self.package is not None:
             self._own_matrix = self.operator.duplicate(copy=True)
 

@@ -14,6 +14,7 @@ from mpi4py import MPI
 
 import numpy as np
 from dolfinx import cpp, log
+from petsc4py import PETSc
 
 from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
@@ -21,7 +22,6 @@ from rrff_fenicsx.fem.solving.report import SolveReport
 from rrff_fenicsx.fem.solving.settings import tolerances
 
 CUSTOMISED = "_rrff_customised"  # Marks a solver that was given its own update or test.
-_HARDLY = 0.9  # The relative tolerance of a linear solve whose result is thrown away.
 
 
 def is_newton_solver(thing: Any) -> bool:
@@ -87,8 +87,17 @@ class NewtonSolverHost(NonlinearHost):
         return self._solver.b.array_r.copy()
 
     def _assemble(self, x: np.ndarray) -> None:
-        with self.keeping_preconditioner(), tolerances(self.ksp, rtol=_HARDLY):
-            self._run(x, max_it=1, atol=0.0, relaxation_parameter=0.0)
+        """The step's linear solve is thrown away, so it is made to stop at once."""
+        own, identity = self.ksp.getPC(), PETSc.PC().create(self.ksp.comm)
+        identity.setType("none")
+        self.ksp.setPC(identity)
+        try:
+            with tolerances(self.ksp, atol=np.inf):
+                self._run(x, max_it=1, atol=0.0, relaxation_parameter=0.0)
+            own.setOperators(*identity.getOperators())
+        finally:
+            self.ksp.setPC(own)
+            identity.destroy()
         self.x.setArray(x)
         self._evaluated_at = x
 

@@ -64,7 +64,7 @@ class NonlinearHost(Host):
     def solve_roughly(self, share: float, size: float) -> int | None:
         """The solver's own steps, until one is below this share of ``size``. None on failure."""
         count, self._evaluated_at = self._stop_early(share, size), None
-        self.kept, self.renewals = "own" if count else None, self.renewals + 1
+        self._note_renewal("own" if count else None)
         return count or None
 
     @property

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from collections.abc import Iterable
 
+from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
+
 _RECENT = 40
 # The least factor after 0, 1, 2, ... observed ratios. Few ratios say little about the next.
 _LEAST = (30, 10, 6, 4, 3, 3, 2.5, 2.5, 2, 2, 1.5, 1.5, 1.2)
@@ -17,10 +19,16 @@ class Calibration:
 
     def __init__(self) -> None:
         self.ratios: dict[str, deque[float]] = defaultdict(lambda: deque(maxlen=_RECENT))
+        self.stiffnesses: deque[float] = deque(maxlen=_RECENT)
         self._factors: dict[str, float] = {}
 
     def knows(self, kind: str) -> bool:
         return kind in self._factors
+
+    def is_usual(self, stiffness: float) -> bool:
+        """Whether the kept factors answer a residual as they did for earlier reduced solutions."""
+        seen = sorted(self.stiffnesses)
+        return not seen or stiffness <= T.stiffer * seen[len(seen) // 4]
 
     def error(self, kind: str, estimate: float) -> float:
         return self._factors.get(kind, _LEAST[0]) * estimate

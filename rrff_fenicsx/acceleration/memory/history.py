@@ -86,7 +86,9 @@ class History:
 
     def append(self, x: np.ndarray, scales: np.ndarray) -> None:
         self._push(x)
-        rows = self.differences * np.sqrt(self._fields.weights(scales))
+        rows = self.differences
+        if len(scales) > 1:
+            rows = rows * np.sqrt(self._fields.weights(scales))
         gram = self._fields.sum(rows.conj() @ rows.T)
         self._judge_rules(gram)
         self._fit_rules(gram)

@@ -15,7 +15,7 @@ from rrff_fenicsx.acceleration.memory.jacobians import ProjectedJacobians
 from rrff_fenicsx.acceleration.memory.predictor import MOST_RECORDS, Embedding, Predictor, padded
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
 from rrff_fenicsx.fem.forms.equations import Equations
-from rrff_fenicsx.fem.forms.inputs import Inputs, Values
+from rrff_fenicsx.fem.forms.inputs import Inputs, Source, Values
 from rrff_fenicsx.fem.reduced.cubature import Rule, Sample
 from rrff_fenicsx.fem.reduced.linear_projection import LinearProjection
 from rrff_fenicsx.fem.solving.basis import Basis
@@ -82,8 +82,8 @@ class ReducedModel:
         self.importance.append(y / sample.scales[basis.field_of[: len(y)]])
         self.samples.append(sample)
 
-    def is_familiar(self, inputs: Inputs, values: Values) -> bool:
-        """Whether no input of the matrix has fallen far below all its earlier sizes.
+    def is_familiar(self, inputs: Inputs, values: Values, kept: Values | None) -> bool:
+        """Whether no input of the matrix lies far below all earlier sizes, or its ``kept`` one.
 
         Such an input may have switched off a stiff term, whose old factors would hide the error.
         """
@@ -91,6 +91,8 @@ class ReducedModel:
         for i, (source, value) in enumerate(inputs.of_role(values, "matrix")):
             if i in self._least and source.kind != "geometry":
                 softer |= bool((abs(value) < T.softer * self._least[i]).any())
+        for source, now, before in zip(inputs.sources, values, kept or values, strict=True):
+            softer |= "matrix" in source.roles and _is_switched_off(source, now, before)
         return not self.basis.fields.comm.allreduce(softer, MPI.LOR)
 
     def note_inputs(self, inputs: Inputs, values: Values) -> None:
@@ -127,3 +129,14 @@ class ReducedModel:
         self.jacobians.forget_modes()
         if self.linear is not None:
             self.linear.forget_modes()
+
+
+def _is_switched_off(source: Source, now: np.ndarray, before: np.ndarray) -> bool:
+    """A field that changes sign is no stiffness, and the tails of a bump do not count."""
+    if source.kind == "geometry" or now is before:
+        return False
+    vanished = abs(now) < T.switched_off * abs(before)
+    if source.kind == "function":
+        vanished &= (now.real >= 0).all() & (before.real >= 0).all()
+        vanished &= before.real >= T.softer * before.real.max(initial=0)
+    return bool(vanished.any())

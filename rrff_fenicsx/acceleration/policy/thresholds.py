@@ -67,10 +67,14 @@ class Thresholds:
     direct_accuracy: float = 1e-7
     #: A direct solve leaves a residual of about this many roundings of its answer.
     roundings: float = 4
+    #: The solve for such a residual varies from one draw of its errors to the next by this factor.
+    noisy_correction: float = 100
     #: Newton's method stops only after a step below ``stol``, which leaves an error this much less.
     beyond_last_step: float = 0.01
     #: An iteration's error is taken to be this many times its next correction.
     safety_factor: float = 3
+    #: The residual may fall this many times less than the corrections do, as it becomes rougher.
+    residual_lag: float = 10
     #: The relative tolerance of a Krylov solve that serves as one step, or as an estimate.
     rough_solve: float = 0.02
     #: An answer must be this much more accurate than the tolerance to become a mode.
@@ -130,8 +134,9 @@ class Thresholds:
     fewest_krylov_steps: int = 12
     #: After each failure it waits this many times as long.
     incomplete_backoff: int = 6
-    #: A matrix that differs by less from the kept one needs only two or three steps with that.
-    slight_drift: float = 1e-4
+    #: If no row differs by more from the kept one, as after a finite difference, a single step
+    #: leaves next to nothing of any error.
+    slight_drift: float = 1e-6
     #: Components whose sizes differ by less than this factor can share one target.
     like_sizes: float = 30
     #: How much an extrapolation may amplify noise: in exact answers, and in those to a tolerance.
@@ -175,8 +180,13 @@ class Thresholds:
     branch_check_every: int = 16
     #: A residual has a kink if its high differences along a line exceed this share of its range.
     kink: float = 2e-5
-    #: An input below this share of its least earlier size may have switched a term off.
+    #: An input below this share of its least earlier size may have switched a term off ...
     softer: float = 0.1
+    #: ... and so may one below this share of its size in the kept factors, however often before.
+    switched_off: float = 1e-3
+    #: A switch within the form shows in no input. But factors that still hold its term answer a
+    #: residual with a correction that is this many times smaller than they often do.
+    stiffer: float = 20
 
     # Finite differences
     #: A change of the residual below this share of the load is a difference, not a new problem ...

@@ -38,7 +38,7 @@ class Anderson:
         self._host, self._fields, self._reference, self._shift = host, host.fields, reference, shift
         self._guide = start.guide or Guide()
         self.softening = max(self._guide.softening, 1.0)
-        self.steps = 0
+        self.steps, self._compliance = 0, 0.0
         self.sizes: list[float] = []
         self._earlier: tuple[np.ndarray, np.ndarray] | None = None
         self._given = start.correction
@@ -77,6 +77,19 @@ class Anderson:
         return self.softening * self.sizes[-1]
 
     @property
+    def stiffness(self) -> float:
+        """The residual of ``x`` over its correction."""
+        return self.residual_norm / (self._fields.norm(self.correction) or np.inf)
+
+    @property
+    def hidden_error(self) -> float:
+        """What the residual suggests, if it has fallen much less than the corrections have.
+
+        Factors that hold a stiff term which is gone answer its rows with next to no correction.
+        """
+        return self.residual_norm * self._compliance / T.residual_lag
+
+    @property
     def rate(self) -> float:
         """The factor by which the latest steps shrank the correction."""
         recent = self.sizes[-1 - _RATE_OVER :]
@@ -102,6 +115,7 @@ class Anderson:
         fields = self._fields
         self.scales = fields.scales(self.x + correction, self._reference)
         self.sizes.append(fields.relative(correction, self.scales))
+        self._compliance = max(self._compliance, self.sizes[-1] / (self.residual_norm or np.inf))
         if self.sizes[-1] <= min(self.sizes):
             self.best = self.x
         if self._earlier is None or self.sizes[-1] == np.inf:

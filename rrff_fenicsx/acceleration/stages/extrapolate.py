@@ -49,6 +49,8 @@ class Recombine(Stage):
     def why_not(self, call: Call, best: Candidate | None) -> str | None:
         if best is not None:
             return "there is a start already"
+        if self.host.has_near_factors:
+            return "factors so near need no start"
         if self.host.package is not None and needs_new_factors(self.host, self.policy, call):
             return "new factors need no start"
         dear = self.policy.costs.usual(self.name) > T.dear_start * self.policy.costs.usual("call")

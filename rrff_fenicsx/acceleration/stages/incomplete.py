@@ -47,7 +47,7 @@ class IncompleteFactors(Stage):
             return "a reduced solution needs few steps"
         if self.policy.calls < self._next_call:
             return "it converged too slowly"
-        if host.has_exact_factors and host.drift < T.slight_drift:
+        if host.has_near_factors:
             return "complete factors go on serving"
         if self.policy.is_quicker(Iterate.name, self.name, at_first=call.tolerance is not None):
             return "old complete factors have been quicker"

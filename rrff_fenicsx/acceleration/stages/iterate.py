@@ -42,7 +42,7 @@ class Iterate(Stage):
 
     def _beats_krylov(self, host: KspHost) -> bool:
         policy = self.policy
-        if host.kept == "private" and host.has_present_factors:
+        if host.has_near_factors:
             return True
         rival = policy.costs.usual(WarmKrylov.name, policy.plain_seconds)
         solves = T.solves_a_krylov_call * self.memory.factors.forecast(host.matrix()).substitution
@@ -118,7 +118,7 @@ class Iterate(Stage):
             if far and iteration.rate > T.stagnation and call.on_path:
                 return None, first
             needed = iteration.steps_to(self._aim(call, start, iteration))
-            guided = start.guide is not None and call.familiar
+            guided = self._is_guided(call, start, iteration)
             if self.policy.prefers_renewal(iteration.steps, needed, iteration.rate, guided=guided):
                 error = T.safety_factor * iteration.estimate
                 if guided and 0 < error <= (call.tolerance or 0):  # A mode is not worth a Jacobian.
@@ -126,6 +126,12 @@ class Iterate(Stage):
                 return None, first
             iteration.step()
             first = iteration.x if iteration.steps == 1 else first
+
+    def _is_guided(self, call: Call, start: Candidate, iteration: Anderson) -> bool:
+        """Whether a projected Jacobian makes the estimate good without a fall of the residual."""
+        if start.guide is None or not call.familiar or (model := self.memory.model) is None:
+            return False
+        return model.calibration.is_usual(iteration.stiffness)
 
     def _has_jumped(self, call: Call, x: np.ndarray) -> bool:
         if self.host.linear or not (call.continues and call.on_path and self.memory.steps):
@@ -146,35 +152,41 @@ class Iterate(Stage):
     def _finished(self, call: Call, start: Candidate, iteration: Anderson) -> Candidate | None:
         if not np.isfinite(iteration.residual_norm):
             return None
+        host, x, residual = self.host, iteration.x, iteration.residual
+        is_near = iteration.steps > 0 and isinstance(host, KspHost) and host.has_near_factors
+        if is_near and host.passes_test(x, residual, call.state, 0.0):
+            return Candidate(x, self.name, 0.0, residual=residual)
         if iteration.steps == 1 and iteration.estimate < np.inf:
             self._contraction = max(iteration.rate, _LEAST_CONTRACTION)
         if call.tolerance is None:
             exact = self._is_damped(start, iteration.steps) and self._is_exact(call, iteration)
-            return (
-                Candidate(iteration.x, self.name, 0.0, residual=iteration.residual)
-                if exact
-                else None
-            )
+            exact = exact and self._hides_less(iteration, host.accuracy)
+            return Candidate(x, self.name, 0.0, residual=residual) if exact else None
         estimate = iteration.estimate
-        guided = start.guide is not None and call.familiar
-        if estimate <= (aim := self._aim(call, start, iteration)):
+        if estimate <= (aim := self._aim(call, start, iteration)) and self._hides_less(
+            iteration, aim
+        ):
             # A callback of the program's own has to see the answer, which costs a residual.
-            corrects = self.host.linear or self.host.equations is not None
+            corrects = host.linear or host.equations is not None
             damped = self._is_damped(start, iteration.steps + corrects)
+            guided = self._is_guided(call, start, iteration)
             fall = 0.0 if guided or not damped else self._fall(call, iteration)
             if damped and fall <= T.safety_factor * aim:
                 error = max(T.safety_factor * estimate, fall, 1e-300)
                 if corrects and not guided:
-                    return Candidate(iteration.x + iteration.correction, self.name, error)
-                return Candidate(iteration.x, self.name, error, residual=iteration.residual)
+                    return Candidate(x + iteration.correction, self.name, error)
+                return Candidate(x, self.name, error, residual=residual)
         # A component that is only noise meets no tolerance.
-        if (
-            iteration.rate > T.stagnation
-            and iteration.steps > 1
-            and self._is_exact(call, iteration)
-        ):
-            return Candidate(iteration.x, self.name, 0.0, residual=iteration.residual)
+        stagnates = iteration.rate > T.stagnation and iteration.steps > 1
+        if stagnates and self._is_exact(call, iteration):
+            return Candidate(x, self.name, 0.0, residual=residual)
         return None
+
+    def _hides_less(self, iteration: Anderson, error: float) -> bool:
+        if iteration.hidden_error <= error:
+            return True
+        rounding = self.fields.rounding(self.host.kept_matrix, iteration.x)
+        return iteration.residual_norm <= T.noisy_correction * np.linalg.norm(rounding)
 
     def _is_damped(self, start: Candidate, corrections: int) -> bool:
         """Whether a small disturbance, which no norm hears, would grow as in the plain program."""
@@ -194,7 +206,21 @@ class Iterate(Stage):
         step = self.fields.norm(iteration.correction)
         if not host.passes_test(x, residual, call.state, iteration.softening * step):
             return False
-        return estimate <= host.accuracy or host.is_at_rounding(x, residual)
+        return estimate <= host.accuracy or self._is_noise(iteration)
+
+    def _is_noise(self, iteration: Anderson) -> bool:
+        """Whether rounding explains the residual, and its correction too.
+
+        The first alone would miss every row beside a penalty of 1e14.
+        """
+        host, fields = self.host, self.fields
+        if not host.is_at_rounding(iteration.x, iteration.residual):
+            return False
+        noise = host.substitute(fields.rounding_errors(host.kept_matrix, iteration.x))
+        allowed = np.maximum(
+            T.noisy_correction * fields.norms(noise), host.accuracy * iteration.scales
+        )
+        return bool((fields.norms(iteration.correction) <= allowed).all())
 
     def _fall(self, call: Call, iteration: Anderson) -> float:
         """The true residual over the first one. Old factors cannot hide that."""

@@ -42,7 +42,10 @@ class ReducedStage(Stage):
         first = Anderson(self.host, Candidate(x, self.name, guide=guide), call.reference)
         if (estimate := first.estimate) == np.inf:
             return Candidate(x, self.name)
-        error = self.calibrated(call, kind, estimate) if guide else np.inf
+        calibration, stiffness = self.model.calibration, first.stiffness
+        trusted = guide is not None and calibration.is_usual(stiffness)
+        calibration.stiffnesses.append(stiffness)
+        error = self.calibrated(call, kind, estimate) if trusted else np.inf
         return Candidate(
             x, self.name, error, estimate, kind, first.residual, first.correction, guide
         )

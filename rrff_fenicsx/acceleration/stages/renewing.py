@@ -23,6 +23,8 @@ def renew(host: Host, policy: Policy, x: np.ndarray) -> None:
 
 def needs_new_factors(host: Host, policy: Policy, call: Call) -> bool:
     """Whether the kept ones have aged, or the matrix has moved too far from theirs. Collective."""
+    if isinstance(host, KspHost) and host.has_near_factors:
+        return False
     if policy.renewal.is_due(on_path=call.on_path):
         return True
     needs_many_steps = call.tolerance is None and not host.memory.history.is_smooth

@@ -135,6 +135,10 @@ class Fields:
         sizes = EPS * self.norms(self.times(matrix, self.signs * x))
         return np.maximum(sizes, _NOISE * sizes.max() + _TINY)
 
+    def rounding_errors(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
+        """Errors of the size and disorder that computing each row of a residual at ``x`` has."""
+        return EPS * self.signs[::-1] * abs(self.times(matrix, self.signs * x))
+
     def is_hermitian(self, matrix: PETSc.Mat) -> bool:
         x = self.random(np.random.default_rng(self.comm.rank))
         plain, turned = (self.times(matrix, x, adjoint=adjoint) for adjoint in (False, True))
