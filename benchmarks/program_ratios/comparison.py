@@ -17,7 +17,7 @@ def run(arguments: Sequence[str] = ()) -> Iterator[dict]:
     for ranks in settings.ranks:
         for name in settings.names or PROGRAMS:
             ways = _ways(name, settings.modes)
-            plain, *others = _fastest_runs(name, ranks, [("plain", (), ""), *ways], settings, clock)
+            plain, *others = _mean_runs(name, ranks, [("plain", (), ""), *ways], settings)
             assert plain is not None
             for (mode, _, options), other in zip(ways, others, strict=True):
                 row = {"name": name, "ranks": ranks, "mode": mode, "plain": plain.loop[clock]}
@@ -41,7 +41,7 @@ def _parse(arguments: Sequence[str]) -> argparse.Namespace:
     add("--ranks", nargs="+", type=int, default=[1, 2])
     add("--modes", nargs="*", choices=[*MODES, "search"], default=list(MODES))
     add("--processor", action="store_true", help="use processor time, on a busy machine")
-    add("--repeats", type=int, default=2, help="runs of each kind, of which the fastest counts")
+    add("--repeats", type=int, default=2, help="runs of each kind, of which the mean counts")
     add("--small", action="store_true", help="shrink the programs, to try the harness")
     add("--verbose", action="store_true", help="show the report of each `rrff run`")
     settings = parser.parse_args(arguments)
@@ -61,10 +61,13 @@ def _ways(name: str, modes: Sequence[str]) -> list[Way]:
     return [way for way in ways if way[0] in modes]
 
 
-def _fastest_runs(
-    name: str, ranks: int, ways: list[Way], settings: argparse.Namespace, clock: str
+def _mean_runs(
+    name: str, ranks: int, ways: list[Way], settings: argparse.Namespace
 ) -> list[Run | None]:
-    """The ways take turns, because a shared machine's speed drifts. None is one that failed."""
+    """None is a way that failed. The ways take turns, because a shared machine's speed drifts.
+
+    The fastest run would flatter a short one, which fits into a quiet moment more often.
+    """
     launch(name, ranks, RRFF_RUN, small=True)  # Compiles the forms.
     runs: list[list[Run]] = [[] for _ in ways]
     for _ in range(settings.repeats):
@@ -74,7 +77,7 @@ def _fastest_runs(
             except RuntimeError as error:
                 print(error)
     complete = [own if len(own) == settings.repeats else [] for own in runs]
-    return [min(own, key=lambda run: run.loop[clock], default=None) for own in complete]
+    return [Run.mean(own) if own else None for own in complete]
 
 
 def _compare(other: Run, plain: Run, clock: str) -> dict:

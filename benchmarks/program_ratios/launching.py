@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 
@@ -25,6 +26,15 @@ class Run:
     results: dict[str, list]
     estimated_saving: float | None
     stderr: str
+
+    @classmethod
+    def mean(cls, runs: Sequence["Run"]) -> "Run":
+        """The mean times and estimate, with the results and the report of the last run."""
+        last, estimates = runs[-1], [run.estimated_saving for run in runs]
+        loop = {clock: fmean(run.loop[clock] for run in runs) for clock in last.loop}
+        process = {clock: fmean(run.process[clock] for run in runs) for clock in last.process}
+        estimate = None if None in estimates else fmean(estimates)
+        return cls(loop, process, last.results, estimate, last.stderr)
 
     def difference(self, plain: "Run") -> float:
         """The largest error in any result, relative to that result's largest plain value."""

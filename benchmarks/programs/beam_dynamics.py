@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from support import COMM, MUMPS, SMALL, Stopwatch, dofs_at, integral, options
 
-cells, steps = ([6, 1, 1], 8) if SMALL else ([18, 2, 2], 100)
+cells, steps = ([6, 1, 1], 8) if SMALL else ([24, 3, 2], 100)
 domain = mesh.create_box(COMM, [[0, 0, 0], [8, 0.6, 0.4]], cells)
 V = fem.functionspace(domain, ("Lagrange", 2, (3,)))
 lam, mu, density, damping, dt = 2900.0, 1900.0, 1.0, 0.05, 0.2

@@ -7,7 +7,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from support import COMM, SMALL, Stopwatch, configure, dofs_at, integral
 
-cells, steps = ([12, 4], 6) if SMALL else ([90, 30], 100)
+cells, steps = ([12, 4], 6) if SMALL else ([120, 40], 100)
 domain = mesh.create_rectangle(COMM, [[0, 0], [3, 1]], cells)
 V = fem.functionspace(domain, ("Lagrange", 2, (2,)))
 Q = fem.functionspace(domain, ("Lagrange", 1))

@@ -10,7 +10,7 @@ from dolfinx.fem.petsc import LinearProblem
 from scipy.optimize import least_squares
 from support import COMM, MUMPS, SMALL, Stopwatch, dofs_at, options
 
-cells, evaluations = (4, 3) if SMALL else (84, 30)
+cells, evaluations = (4, 3) if SMALL else (96, 30)
 domain = mesh.create_unit_square(COMM, cells, cells)
 V = fem.functionspace(domain, ("Lagrange", 2))
 all_cells = np.arange(len(V.dofmap.list), dtype=np.int32)

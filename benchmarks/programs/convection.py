@@ -11,7 +11,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from support import COMM, MUMPS, SMALL, Stopwatch, configure, dofs_at, integral
 
-cells, steps = (6, 6) if SMALL else (52, 100)
+cells, steps = (6, 6) if SMALL else (62, 100)
 domain = mesh.create_unit_square(COMM, cells, cells)
 cell = domain.basix_cell()
 taylor_hood = mixed_element(

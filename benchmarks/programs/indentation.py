@@ -7,7 +7,7 @@ from dolfinx.fem.petsc import NewtonSolverNonlinearProblem
 from dolfinx.nls.petsc import NewtonSolver
 from support import COMM, MUMPS, SMALL, Stopwatch, configure, dofs_at, facets_at, integral
 
-cells, steps = ([12, 6], 8) if SMALL else ([64, 32], 50)
+cells, steps = ([12, 6], 8) if SMALL else ([80, 40], 50)
 domain = mesh.create_rectangle(COMM, [[-1, 0], [1, 1]], cells, mesh.CellType.quadrilateral)
 V = fem.functionspace(domain, ("Lagrange", 1, (2,)))
 u, v = fem.Function(V, name="displacement"), ufl.TestFunction(V)

@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from support import COMM, SMALL, Stopwatch, facets_at, integral, options
 
-cells, steps = ([8, 4, 2], 6) if SMALL else ([32, 16, 5], 50)
+cells, steps = ([8, 4, 2], 6) if SMALL else ([36, 18, 6], 50)
 domain = mesh.create_box(COMM, [[0, 0, 0], [0.04, 0.02, 0.005]], cells)
 V = fem.functionspace(domain, ("Lagrange", 1))
 T, T_old, v = fem.Function(V, name="temperature"), fem.Function(V, name="old"), ufl.TestFunction(V)

@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from support import COMM, MUMPS, SMALL, Stopwatch, dofs_at, integral, options
 
-cells, samples = (8, 6) if SMALL else (96, 60)
+cells, samples = (8, 6) if SMALL else (120, 60)
 domain = mesh.create_unit_square(COMM, cells, cells)
 V = fem.functionspace(domain, ("Lagrange", 1))
 x, y, _ = V.tabulate_dof_coordinates().T

@@ -9,7 +9,7 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 from support import COMM, MUMPS, SMALL, Stopwatch, configure, dofs_at, integral
 
-cells, steps = ([8, 2], 8) if SMALL else ([56, 14], 60)
+cells, steps = ([8, 2], 8) if SMALL else ([68, 17], 60)
 domain = mesh.create_rectangle(COMM, [[0, 0], [40, 10]], cells)
 V = fem.functionspace(domain, ("Lagrange", 2, (2,)))
 # At each quadrature point: the plastic strains xx, yy, zz and xy, and the accumulated one.

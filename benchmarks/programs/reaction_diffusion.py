@@ -7,7 +7,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from support import COMM, MUMPS, SMALL, Stopwatch, integral, options
 
-cells, steps = (8, 8) if SMALL else (60, 90)
+cells, steps = (8, 8) if SMALL else (68, 90)
 domain = mesh.create_unit_square(COMM, cells, cells)
 P1 = element("Lagrange", domain.basix_cell(), 1)
 W = fem.functionspace(domain, mixed_element([P1, P1]))

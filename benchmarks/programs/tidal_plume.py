@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from support import COMM, SMALL, Stopwatch, dofs_at, integral, options
 
-cells, steps = ([12, 6], 8) if SMALL else ([96, 48], 100)
+cells, steps = ([12, 6], 8) if SMALL else ([104, 52], 100)
 domain = mesh.create_rectangle(COMM, [[0, 0], [2, 1]], cells)
 V = fem.functionspace(domain, ("Lagrange", 2))
 concentration, previous = fem.Function(V, name="concentration"), fem.Function(V, name="previous")

@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from support import COMM, MUMPS, SMALL, Stopwatch, dofs_at, integral, options
 
-rows, iterations = (10, 5) if SMALL else (64, 50)
+rows, iterations = (10, 5) if SMALL else (74, 50)
 domain = mesh.create_rectangle(
     COMM, [[0, 0], [2, 1]], [2 * rows, rows], mesh.CellType.quadrilateral
 )

@@ -6,7 +6,7 @@ from dolfinx import fem, mesh
 from dolfinx.fem.petsc import NonlinearProblem
 from support import COMM, MUMPS, SMALL, Stopwatch, dofs_at, integral, options
 
-cells, steps = ([4, 2, 2], 6) if SMALL else ([14, 6, 6], 50)
+cells, steps = ([4, 2, 2], 6) if SMALL else ([18, 6, 6], 50)
 length = 3.0
 corners = [[0, -0.5, -0.5], [length, 0.5, 0.5]]
 domain = mesh.create_box(COMM, corners, cells, mesh.CellType.hexahedron)

@@ -94,6 +94,16 @@ def test_factors_count_as_an_investment_only_in_the_call_that_asked_for_them():
     assert rests == [False, True, True]
 
 
+def test_one_slow_call_does_not_end_the_gain_from_an_unchanged_matrix(monkeypatch):
+    clock, case = use_prices(monkeypatch), live.blocks()
+    case.set(np.zeros(3))
+    fast = rf.Accelerator(case.problem)
+    for call in range(20):
+        clock.prices["substitution"] = 50 if call == 7 else 0.01
+        fast.solve()
+    assert fast.info["methods"] == {"solver": 2, "kept factors": 18}
+
+
 def test_answers_given_while_resting_make_the_next_start(monkeypatch):
     clock, case = (
         use_prices(monkeypatch, renewal=1.2, substitution=0.3, learning=0.1),

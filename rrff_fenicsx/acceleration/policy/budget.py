@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections import deque
 
 from rrff_fenicsx.acceleration.policy import costs
 from rrff_fenicsx.acceleration.policy.baseline import Baseline
@@ -33,6 +34,7 @@ class Budget:
         self._baseline, self.rests, self.reserve = baseline, False, 0.0
         self._credit = self._plain_total = 0.0
         self._last_loss = 0.0  # Of the last attempt, without what is paid once. A gain is negative.
+        self._wins: deque[bool] = deque(maxlen=T.safe_attempts)  # Of the latest attempts.
         self._cautious_gain = 0.0  # Of the calls that followed the solver while it rested.
         self._wish = math.inf  # The cost of factors that had to wait.
         self._invests = self._has_invested = False  # In this call, and in the one before.
@@ -51,6 +53,11 @@ class Budget:
     @property
     def affords_caution(self) -> bool:
         return self._cautious_gain + max(self.balance, 0) >= 0
+
+    @property
+    def has_been_winning(self) -> bool:
+        """Whether all of the latest attempts but one gained time. The machine may have paused."""
+        return sum(self._wins) >= T.safe_attempts - 1
 
     def grant(self, seconds: float) -> None:
         self._credit = min(self._credit + seconds, T.most_credit * self._baseline.seconds)
@@ -84,6 +91,8 @@ class Budget:
         """A call took ``seconds``, for which the solver would have needed ``plain``."""
         self._plain_total += plain
         self.reserve = spent.get("reserve", 0.0)
+        if tried:
+            self._wins.append(seconds < plain)
         if self.rests:
             gain = plain - seconds if tried else T.retry_share * plain / 2
             self._cautious_gain = min(self._cautious_gain + gain, self.at_risk)

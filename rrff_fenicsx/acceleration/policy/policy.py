@@ -120,7 +120,8 @@ class Policy:
             return f"a solve takes less than {1e3 * T.least_seconds:g} ms"
         budget = self._budget
         if not self._is_waking:
-            is_safe = matrix_repeats and self.calls < T.plain_calls + T.safe_attempts
+            is_early = self.calls < T.plain_calls + T.safe_attempts
+            is_safe = matrix_repeats and (is_early or budget.has_been_winning)
             budget.rests = not is_safe and budget.should_rest(has_good_start=has_good_start)
         idle = budget.rests and not self.is_cautious
         self._is_waking = is_behind and not idle
