@@ -132,7 +132,8 @@ class Factors:
             return
         seconds = _SECONDS_AN_ENTRY * entries + _SECONDS_A_CUBE * separator**3
         substitution = _SUBSTITUTION_AN_ENTRY * (entries + 4 * separator**2)
-        self._forecast = Forecast(seconds, substitution, _KRYLOV_STEP_AN_ENTRY * entries)
+        krylov_step = _KRYLOV_STEP_AN_ENTRY * entries / comm.size
+        self._forecast = Forecast(seconds, substitution, krylov_step)
         # PETSc crashes on a complex matrix that lacks the symmetry which a package expects.
         is_symmetric = self._fields.dtype.kind == "f" and self._fields.is_hermitian(matrix)
         # MUMPS is the quickest where pivots are needed, as for a pressure or an indefinite matrix.

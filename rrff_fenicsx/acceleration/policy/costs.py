@@ -65,5 +65,10 @@ class Costs:
         recent = self._recent.get(work)
         return sorted(recent)[(len(recent) - 1) // 2] if recent else otherwise
 
+    def mean(self, work: str, otherwise: float = 0.0) -> float:
+        """Of its recent seconds, for work whose rare dear calls belong to its cost."""
+        recent = self._recent.get(work)
+        return sum(recent) / len(recent) if recent else otherwise
+
     def latest(self, work: str, otherwise: float = 0.0) -> float:
         return self._recent[work][-1] if work in self._recent else otherwise

@@ -145,7 +145,7 @@ class Policy:
 
     def is_quicker(self, stage: str, rival: str, *, at_first: bool) -> bool:
         """Of two ways to the same answer. ``at_first`` holds until ``stage`` has been timed."""
-        seconds = self.costs.usual(stage)
+        seconds = self.costs.mean(stage)
         return seconds < self.costs.usual(rival) if seconds else at_first
 
     @property
