@@ -29,7 +29,8 @@ def describe(host: Host, policy: Policy, state: np.ndarray, tolerance: float | N
     tolerance = None if memory.findings.need_exact_answers else tolerance
     reference = last.x if last is not None and on_path and history.is_smooth else state
     call = Call(state, reference, tolerance, continues, on_path)
-    if equations is None or feeds_back or not _can_learn(host, policy, call):
+    memory.is_learning = equations is not None and not feeds_back and _suits_model(host, call)
+    if equations is None or not (memory.is_learning and _affords_model(host, policy)):
         return call
     if memory.model is None:
         memory.model = ReducedModel(equations, reduced_goal(host, tolerance))
@@ -43,7 +44,15 @@ def reduced_goal(host: Host, tolerance: float | None) -> float:
     return tolerance or (T.krylov_start_goal if host.linear else T.start_goal)
 
 
-def _can_learn(host: Host, policy: Policy, call: Call) -> bool:
+def _affords_model(host: Host, policy: Policy) -> bool:
+    """Otherwise what is left is kept for a linear problem's exact methods, which risk less."""
+    if not host.linear or policy.affords(T.least_attempt * policy.plain_seconds):
+        return True
+    memory = host.memory
+    return memory.has_sketch or (memory.has_promising_model and policy.affords_learning)
+
+
+def _suits_model(host: Host, call: Call) -> bool:
     """Reduced answers could leave a path's branch, or lose what grows along it."""
     assert host.equations is not None
     on_known_path = call.on_path and host.memory.history.is_known
@@ -51,8 +60,6 @@ def _can_learn(host: Host, policy: Policy, call: Call) -> bool:
         return not (on_known_path or host.memory.findings.several_solutions)
     if call.tolerance is None and host.package is not None:
         return False  # No start spares a direct solver its factorisation.
-    if not policy.affords(T.least_attempt * policy.plain_seconds):
-        return False  # What is left is kept for the exact methods, which risk less.
     return not (on_known_path and set(host.equations.inputs.varied_kinds) - {"constant"})
 
 

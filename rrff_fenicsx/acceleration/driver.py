@@ -102,12 +102,15 @@ class Driver:
 
     def _answer(self, rescue: Rescue | None) -> _Reply:
         host, policy = self.host, self.policy
+        memory = getattr(host, "memory", None)
         pause = policy.why_plain(
-            has_good_start=hasattr(host, "memory") and host.memory.has_good_start,
+            has_good_start=memory is not None and memory.has_good_start,
+            has_sketch=memory is not None and memory.has_sketch,
             matrix_repeats=host.matrix_repeats > 0,
             is_behind=bool(self._put_aside),
         )
-        if watches := not pause or policy.watches_plain_calls:
+        has_model = memory is not None and memory.has_promising_model
+        if watches := not pause or policy.watches_plain_call(has_model=has_model):
             self._agree_on_uses()
             host.refusal = host.why_plain()
         refusal = host.refusal or (self._is_steered and _STEERED)

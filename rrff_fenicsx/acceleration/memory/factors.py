@@ -13,6 +13,7 @@ from petsc4py import PETSc
 
 from rrff_fenicsx.acceleration.memory.copies import MatrixCopy, NonzeroCopy
 from rrff_fenicsx.acceleration.memory.factorisation import Factorisation, Package
+from rrff_fenicsx.acceleration.memory.history import History
 from rrff_fenicsx.fem.solving.fields import Fields
 from rrff_fenicsx.parallel.memory import available_bytes
 
@@ -56,8 +57,8 @@ class Factors:
         present: None until the first factorisation.
     """
 
-    def __init__(self, fields: Fields) -> None:
-        self._fields = fields
+    def __init__(self, fields: Fields, history: History) -> None:
+        self._fields, self._history = fields, history
         self.present: Factorisation | None = None
         self._packages: list[Package] | None = None
         self._for_long: list[Package] = []
@@ -89,17 +90,16 @@ class Factors:
         return bool(self._for_long) and package is not None and package.name != "petsc"
 
     def renew(self, matrix: PETSc.Mat, *, for_long: bool = False) -> bool:
-        """Factorise, and return whether any package could. ``for_long`` prefers quick solves."""
+        """Factorise, and return whether that worked. ``for_long`` prefers quick solves.
+
+        The next package waits for the next renewal, since it may be no better than the user's.
+        """
         if self.forecast(matrix).factorisation == np.inf:
             return False
-        copy = self._copier.update(matrix)
-        for package in (self._for_long if for_long else []) + (self._packages or []):
-            if self._is_singular:
-                break
-            if self._factorise(copy, package):
-                return True
+        package = ((self._for_long if for_long else []) + (self._packages or []))[0]
+        if not (worked := self._factorise(self._copier.update(matrix), package)):
             self.reject(package)
-        return False
+        return worked
 
     def reject(self, package: Package) -> None:
         """Go on to the next one at the next renewal."""
@@ -146,11 +146,19 @@ class Factors:
             return
         self._has_short_rows = separator**2 <= entries <= _SHORT_ROWS * self._fields.total
         if is_symmetric:
-            self._packages.insert(0, Package("cholesky", "cholmod"))
+            if self._may_be_definite(matrix):
+                self._packages.insert(0, Package("cholesky", "cholmod"))
             return
         self._packages.insert(0, Package("lu", "umfpack"))
         if self._has_short_rows and entries <= _FEW_ENTRIES:
             self._packages.insert(0, Package("lu", "petsc"))
+
+    def _may_be_definite(self, matrix: PETSc.Mat) -> bool:
+        """On the latest answers. A refusal by CHOLMOD costs as much as its factors."""
+        fields, rows = self._fields, self._history.differences[:3].copy()
+        rows[:, fields.fixed] = 0
+        energies = fields.sum(np.array([row @ fields.times(matrix, row) for row in rows]))
+        return bool((energies >= 0).all())
 
     def _factorise(self, matrix: PETSc.Mat, package: Package) -> bool:
         if package.kind == "cholesky" and not self._fields.is_hermitian(matrix):

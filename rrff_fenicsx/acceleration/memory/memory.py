@@ -47,16 +47,26 @@ class Memory:
     Attributes:
         steps: The lengths of the latest steps from one answer to the next.
         krylov_answers: How many calls in a row GMRES with incomplete factors has answered.
+        is_learning: Whether the last call that was watched suited a reduced model.
         model: None until calls have been seen that do not follow a path.
     """
 
     def __init__(self, fields: Fields) -> None:
         self.fields, self.history, self.findings = fields, History(fields), Findings()
-        self.factors, self.matrices = Factors(fields), StoredMatrices(fields.comm)
+        self.factors, self.matrices = Factors(fields, self.history), StoredMatrices(fields.comm)
         self.last: LastAnswer | None = None
         self.steps: deque[float] = deque(maxlen=6)
-        self.krylov_answers = 0
+        self.krylov_answers, self.is_learning = 0, False
         self.model: ReducedModel | None = None
+
+    @property
+    def has_promising_model(self) -> bool:
+        return self.is_learning and self.model is not None and self.model.is_promising
+
+    @property
+    def has_sketch(self) -> bool:
+        linear = self.model.linear if self.is_learning and self.model else None
+        return linear is not None and linear.sketch is not None
 
     @property
     def has_good_start(self) -> bool:

@@ -63,6 +63,12 @@ class ReducedModel:
         """How far the latest solutions lay outside the basis."""
         return sorted(self.novelties)[1] if len(self.novelties) == 3 else np.inf
 
+    @property
+    def is_promising(self) -> bool:
+        """Whether it is young, or on its way to answers that need no assembly."""
+        affine = self.linear is not None and bool(self.linear.awaits_sketch or self.linear.sketch)
+        return affine or len(self.importance) < T.young_samples
+
     def learn(
         self, sample: Sample, jacobian: PETSc.Mat, solve: Callable[[np.ndarray], np.ndarray]
     ) -> None:

@@ -35,7 +35,7 @@ class Budget:
         self._credit = self._plain_total = 0.0
         self._last_loss = 0.0  # Of the last attempt, without what is paid once. A gain is negative.
         self._wins: deque[bool] = deque(maxlen=T.safe_attempts)  # Of the latest attempts.
-        self._cautious_gain = 0.0  # Of the calls that followed the solver while it rested.
+        self._cautious_gain = 0.0  # Of the attempts that were made while it rested.
         self._wish = math.inf  # The cost of factors that had to wait.
         self._invests = self._has_invested = False  # In this call, and in the one before.
         self._reserve_pays = self._had_chance = False
@@ -44,6 +44,12 @@ class Budget:
     def balance(self) -> float:
         ahead = max(T.promised_from * self._baseline.seconds - self._plain_total, 0)
         return self._credit + T.loss_share * ahead
+
+    @property
+    def learning_balance(self) -> float:
+        """A reduced model can repay so much that it may take more of what the promise allows."""
+        plain = max(self._plain_total, T.promised_from * self._baseline.seconds)
+        return self.balance + T.learning_share * plain
 
     @property
     def at_risk(self) -> float:

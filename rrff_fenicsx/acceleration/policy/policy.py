@@ -59,6 +59,7 @@ class Policy:
         seconds: Those of all calls.
         saved: What the plain solver would have taken beyond that, by estimate.
         checking: The seconds of plain solves that only checked an answer.
+        is_cautious: Whether it rests, but goes on with the stages that risk little.
         funds: Seconds set aside for work whose gain is not time, or comes later.
     """
 
@@ -69,7 +70,7 @@ class Policy:
         self.accounts: dict[str, StageAccount] = {}
         self.funds = {"audit": 0.0, "regression": 0.0, "training": 0.0}
         self.calls, self.seconds, self.saved, self.checking = 0, 0.0, 0.0, 0.0
-        self._is_waking, self._watching_seconds = False, 0.0
+        self.is_cautious, self._is_waking, self._watching_seconds = False, False, 0.0
 
     @property
     def plain_seconds(self) -> float:
@@ -81,19 +82,19 @@ class Policy:
         return self._baseline.iterations >= 2 * T.spared_steps
 
     @property
-    def is_cautious(self) -> bool:
-        """Whether it rests, but goes on with the stages that follow the solver."""
-        return self._budget.rests and self.has_steps_to_spare and self._budget.affords_caution
-
-    @property
     def is_too_quick(self) -> bool:
         return self._baseline.is_too_quick and not self.insists
 
-    @property
-    def watches_plain_calls(self) -> bool:
+    def watches_plain_call(self, *, has_model: bool) -> bool:
         """Whether to learn from a call that is the user's own."""
         cheap = self._watching_seconds <= T.cheap_learning * self.plain_seconds
-        return not self.is_too_quick and (cheap or self._is_waking or not self._budget.rests)
+        wants = cheap or self._is_waking or not self._budget.rests
+        return not self.is_too_quick and (wants or (has_model and self.affords_learning))
+
+    @property
+    def affords_learning(self) -> bool:
+        """For a reduced model that is promising."""
+        return self._budget.learning_balance >= 0
 
     def affords(self, seconds: float) -> bool:
         return self.insists or self._budget.balance >= seconds
@@ -103,12 +104,13 @@ class Policy:
         return self._budget.invests(seconds) or self.insists
 
     def why_plain(
-        self, *, has_good_start: bool, matrix_repeats: bool, is_behind: bool
+        self, *, has_good_start: bool, has_sketch: bool, matrix_repeats: bool, is_behind: bool
     ) -> str | None:
         """Why the next call should be the user's own, if it should.
 
         Args:
             has_good_start: Whether the stages can expect one.
+            has_sketch: Whether a reduced model can answer, or fail, with no assembly.
             matrix_repeats: Whether the last two calls had the same matrix.
             is_behind: Whether the last call went unwatched.
         """
@@ -123,6 +125,8 @@ class Policy:
             is_early = self.calls < T.plain_calls + T.safe_attempts
             is_safe = matrix_repeats and (is_early or budget.has_been_winning)
             budget.rests = not is_safe and budget.should_rest(has_good_start=has_good_start)
+        shortens = self.has_steps_to_spare and budget.affords_caution
+        self.is_cautious = budget.rests and (shortens or (has_sketch and self.affords_learning))
         idle = budget.rests and not self.is_cautious
         self._is_waking = is_behind and not idle
         if idle or self._is_waking:

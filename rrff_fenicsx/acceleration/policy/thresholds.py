@@ -8,6 +8,8 @@ class Thresholds:
     # Time
     #: Of the plain program's time. The promise is a tenth; one failed attempt can add the rest.
     loss_share: float = 0.045
+    #: A reduced model may use this share more, while it is young or needs no assembly.
+    learning_share: float = 0.03
     #: What a call costs on its way to the clock and back, which is part of that loss.
     untimed_seconds: float = 4e-4
     #: Where a whole program is accelerated, a factorisation may risk this share of all its time.
@@ -205,6 +207,8 @@ class Thresholds:
     gross_miss: float = 10
     #: RRFF is not fitted again while it is this many times worse than the nearest solution.
     hopeless: float = 30
+    #: A model that has learned this many solutions is no longer young.
+    young_samples: int = 48
     #: Bounds on memory: counts, and a share of what is free for each of basis, samples and terms.
     most_modes: int = 320
     most_samples: int = 128

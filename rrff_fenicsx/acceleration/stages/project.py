@@ -41,6 +41,7 @@ class CombineMatrices(_Projecting):
     """Solves and estimates with no assembly, where the matrix is a combination of earlier ones."""
 
     name = "combined matrices"
+    risks_little = True
 
     def why_not(self, call: Call, best: Candidate | None) -> str | None:
         if reason := super().why_not(call, best):
@@ -75,6 +76,8 @@ class CombineMatrices(_Projecting):
             if wanted and not host.has_present_factors:  # The sketch is of one matrix's inverse.
                 renew(host, self.policy, outcome.answer.x)
             self.observe(sketches=call.tolerance is not None and host.has_present_factors)
+            if self.projection.sketch is not None:
+                self.projection.catch_up()  # Or the next attempt would seem to cost that.
 
     def observe(self, *, sketches: bool) -> None:
         """Learn from the present matrix."""

@@ -52,14 +52,14 @@ class Sequence:
     def propose(self, call: Call, tried: list[str], *, cautiously: bool) -> list[Candidate]:
         """Up to the first that meets the tolerance. The names of those that ran go to ``tried``.
 
-        A cautious call asks only the stages that follow the solver.
+        A cautious call asks only the stages that risk little.
         """
         proposals: list[Candidate] = []
         for stage in self._working():
             best = proposals[-1] if proposals else None
             with self._contained(stage):
-                risky = cautiously and not stage.follows_solver
-                reason = "this call is to follow the solver" if risky else stage.why_not(call, best)
+                risky = cautiously and not stage.risks_little
+                reason = "this call is to risk little" if risky else stage.why_not(call, best)
                 if reason is None and stage.must_pay and not self._policy.allows(stage.name):
                     reason = "calls were quicker without it"
                 if reason is not None:

@@ -20,7 +20,7 @@ class ShortenNewton(Iterate):
     """It needs no start, and keeps to the solver's branch however that was reached."""
 
     name = "shortened Newton"
-    follows_solver = True
+    risks_little = True
     host: NonlinearHost
 
     def why_not(self, call: Call, best: Candidate | None) -> str | None:

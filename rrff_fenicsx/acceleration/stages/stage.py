@@ -15,12 +15,11 @@ class Stage(ABC):
     Attributes:
         name: In the log, and in the counts of answers.
         must_pay: Whether the policy drops it while calls are quicker without it.
-        follows_solver: Whether it takes the solver's own way. It then risks little time, and no
-            other branch.
+        risks_little: Whether it can lose little time, and reach no other branch than the solver.
     """
 
     name: str
-    must_pay = follows_solver = False
+    must_pay = risks_little = False
 
     def __init__(self, host: Host, policy: Policy) -> None:
         self.host, self.policy = host, policy
