@@ -189,6 +189,7 @@ class Driver:
             if rescue is None or state is None:
                 report = host.solve_plainly()
             elif not policy.calls or has_failed:
+                policy.costs.count_as("rough solve", "plain")
                 report = rescue(state)
             else:
                 with tolerating_failure(getattr(host, "snes", host.ksp)):

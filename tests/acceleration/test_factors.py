@@ -33,11 +33,14 @@ def test_a_singular_matrix_keeps_the_solution_of_its_own_krylov_method():
 
 @pytest.mark.parallel
 def test_an_indefinite_matrix_with_a_positive_diagonal_finds_its_package(caplog):
+    """It is definite at first, so CHOLMOD is chosen."""
+
     def program():
         V, answers = plate(110).V, []  # CHOLMOD takes a small one, by another method.
         w, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
-        problem = linear((inner(grad(w), grad(v)) - k**2 * w * v) * dx, v * dx, None, [], MUMPS)
-        for k.value in np.repeat([5.5, 8], 4):
+        a = (inner(grad(w), grad(v)) + (1 - k**2) * w * v) * dx
+        problem = linear(a, v * dx, None, [], MUMPS)
+        for k.value in np.repeat([0, 8], 4):
             answers.append(problem.solve().x.array.copy())
         return answers
 
@@ -77,11 +80,12 @@ from prices import LARGE, PriceList, costs
 from twins.common import MUMPS, linear, plate
 
 costs.clock, V = PriceList(LARGE), plate(110).V
-w, v = ufl.TrialFunction(V), ufl.TestFunction(V)
-a, L = (inner(grad(w), grad(v)) - 30 * w * v) * dx, v * dx
+w, v, k = ufl.TrialFunction(V), ufl.TestFunction(V), fem.Constant(V.mesh, 0.0)
+a = (inner(grad(w), grad(v)) + (1 - k**2) * w * v) * dx
+L = ufl.SpatialCoordinate(V.mesh)[0] * v * dx
 with rf.accelerated():
     indefinite = linear(a, L, None, [], MUMPS)
-    for _ in range(4):
+    for k.value in np.repeat([0, 8], 4):
         indefinite.solve()
     strict = {"ksp_max_it": 2, "ksp_error_if_not_converged": True}
     with pytest.raises(PETSc.Error):

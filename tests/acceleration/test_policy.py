@@ -104,6 +104,17 @@ def test_one_slow_call_does_not_end_the_gain_from_an_unchanged_matrix(monkeypatc
     assert fast.info["methods"] == {"solver": 2, "kept factors": 18}
 
 
+@pytest.mark.parallel
+def test_a_sweep_whose_exact_methods_lose_still_learns_its_reduced_model(monkeypatch):
+    clock, case = use_prices(monkeypatch, iteration=1.5, learning=0.06), live.blocks()
+    fast = rf.Accelerator(case.problem, 1e-3)
+    for calls, p in enumerate(np.random.default_rng(0).uniform(-1, 1, (160, 3)), 1):
+        case.set(p)
+        fast.solve()
+        assert calls < 20 or clock.seconds <= 1.1 * calls
+    assert fast.info["methods"]["combined matrices"] > 40
+
+
 def test_answers_given_while_resting_make_the_next_start(monkeypatch):
     clock, case = (
         use_prices(monkeypatch, renewal=1.2, substitution=0.3, learning=0.1),

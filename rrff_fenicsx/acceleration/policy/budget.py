@@ -48,8 +48,8 @@ class Budget:
     @property
     def learning_balance(self) -> float:
         """A reduced model can repay so much that it may take more of what the promise allows."""
-        plain = max(self._plain_total, T.promised_from * self._baseline.seconds)
-        return self.balance + T.learning_share * plain
+        beyond = max(self._plain_total - T.promised_from * self._baseline.seconds, 0)
+        return self.balance + T.learning_share * beyond
 
     @property
     def at_risk(self) -> float:
@@ -88,7 +88,8 @@ class Budget:
         if self.balance >= needed:
             return False
         promising = (has_good_start or self._has_invested) and not self._had_chance
-        if promising and self.balance > unusual_loss - T.overdraft * self._baseline.seconds:
+        overdraft = T.overdraft * self._baseline.seconds
+        if promising and self.learning_balance + overdraft > unusual_loss:
             self._had_chance = True
             return False
         return True

@@ -47,6 +47,10 @@ class Costs:
     def note(self, work: str, seconds: float) -> None:
         self._timed.append((work, seconds))
 
+    def count_as(self, work: str, other: str) -> None:
+        """Book this call's ``work`` as the other kind."""
+        self._timed = [(other if each == work else each, seconds) for each, seconds in self._timed]
+
     def share(self, comm: MPI.Comm) -> dict[str, float]:
         """The seconds of each kind of work since the last time. Collective."""
         timed, self._timed = comm.bcast(self._timed) if comm.size > 1 else self._timed, []

@@ -201,7 +201,8 @@ class Policy:
 
     def spend(self, fund: str, seconds: float) -> bool:
         """Take these seconds from a fund, if it and the balance have them."""
-        if self.funds[fund] < seconds or not self.affords(T.overrun * seconds):
+        affords = self.insists or self._budget.learning_balance >= T.overrun * seconds
+        if self.funds[fund] < seconds or not affords:
             return False
         self.funds[fund] = 0.0
         return True

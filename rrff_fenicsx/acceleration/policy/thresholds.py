@@ -8,7 +8,7 @@ class Thresholds:
     # Time
     #: Of the plain program's time. The promise is a tenth; one failed attempt can add the rest.
     loss_share: float = 0.045
-    #: A reduced model may use this share more, while it is young or needs no assembly.
+    #: Of the later calls, a reduced model that is young or needs no assembly may use this too.
     learning_share: float = 0.03
     #: What a call costs on its way to the clock and back, which is part of that loss.
     untimed_seconds: float = 4e-4
