@@ -35,7 +35,7 @@ ORDER = """
     acceleration.call acceleration.steering acceleration.tally acceleration.policy
     acceleration.memory
     acceleration.hosts
-    acceleration.stages
+    acceleration.guards acceleration.stages
     acceleration report explorer
     accelerator modelling
     dataset_reader generation surrogate sweep

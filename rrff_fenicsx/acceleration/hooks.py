@@ -24,12 +24,12 @@ from dolfinx.fem import petsc
 from petsc4py import PETSc
 
 from rrff_fenicsx.acceleration.assembly import Assembly, AssemblyTally
-from rrff_fenicsx.acceleration.call_sites import keeps_result
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.hosts.linear import KspHost, LinearProblemHost
 from rrff_fenicsx.acceleration.hosts.newton_solver import CUSTOMISED, NewtonSolverHost
 from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost, SnesHost
 from rrff_fenicsx.acceleration.session import Session, place_in_program
+from rrff_fenicsx.acceleration.steering.call_sites import keeps_result
 from rrff_fenicsx.fem.compat_forms import Assembled, remember_assembly, remember_source
 
 # What reads a matrix or its factors. One rank alone may call those of the second table.

@@ -8,15 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rrff_fenicsx.acceleration.branches import BranchGuard
 from rrff_fenicsx.acceleration.call import Call, Candidate
+from rrff_fenicsx.acceleration.guards.branches import BranchGuard
+from rrff_fenicsx.acceleration.guards.switches import SwitchProbe
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.hosts.nonlinear import NonlinearHost
 from rrff_fenicsx.acceleration.policy.policy import Policy
 from rrff_fenicsx.acceleration.stages.difference import Difference
 from rrff_fenicsx.acceleration.stages.sequence import Sequence
 from rrff_fenicsx.acceleration.stages.shorten import ShortenNewton
-from rrff_fenicsx.acceleration.switches import SwitchProbe
 
 log = logging.getLogger("rrff_fenicsx.acceleration")
 _KEEP_THE_BRANCH = (Difference.name, ShortenNewton.name)

@@ -14,7 +14,7 @@ from petsc4py import PETSc
 from rrff_fenicsx.acceleration.hosts.host import Host
 from rrff_fenicsx.acceleration.policy.costs import Costs
 from rrff_fenicsx.acceleration.policy.thresholds import THRESHOLDS as T
-from rrff_fenicsx.acceleration.steering import Steering
+from rrff_fenicsx.acceleration.steering.counts import Steering
 from rrff_fenicsx.fem.compat_forms import assembled_from, flat, signature
 from rrff_fenicsx.fem.forms.equations import Forms
 from rrff_fenicsx.fem.forms.inputs import given_numbers

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from rrff_fenicsx.acceleration.call_sites import only_logs
+from rrff_fenicsx.acceleration.steering.call_sites import only_logs
 
 _SAME_FACTOR = 1e-9  # Two factors that differ by less come from one rule ...
 _NO_FACTOR = 1e-6  # ... unless they are this near to 1, as with equal steps.

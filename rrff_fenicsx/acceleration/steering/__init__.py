@@ -1,0 +1,1 @@
+"""Notices a program that acts on Newton's count."""
