@@ -22,7 +22,7 @@ log = logging.getLogger("rrff_fenicsx.acceleration")
 # 1 is lost, and each package would choose another solution than the user's solver does.
 _RECOVERED = 0.01
 # PETSc's own LU has the quickest solves, but factorises denser rows, or more entries, slowly.
-_SHORT_ROWS, _FEW_ENTRIES = 16, 1.5e5
+_SHORT_ROWS, _FEW_ENTRIES = 16, 2.4e5
 _REPLICATED = 2e6  # Up to so many entries, a copy on each of a few ranks solves sooner than MUMPS.
 _FEW_RANKS = 4
 _PIVOTING = ("umfpack", "mumps")  # If these fail, the matrix is to blame.
