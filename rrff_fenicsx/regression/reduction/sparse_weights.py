@@ -47,11 +47,11 @@ def sparse_weights(shares: np.ndarray, target: np.ndarray, misfit: float) -> np.
 
 
 def _unlike(units: np.ndarray, gains: np.ndarray, count: int) -> np.ndarray:
-    """Up to ``count`` of the rows with the largest positive gains, without near distinct_rows."""
+    """Up to ``count`` of the rows with the largest positive gains, none nearly equal to another."""
     best = np.argsort(-gains)[: 2 * count]
     best = best[gains[best] > 0]
-    distinct_rows = np.tril(units[best] @ units[best].T > 0.9, -1).any(axis=1)
-    return best[~distinct_rows][:count]
+    repeated = np.tril(units[best] @ units[best].T > 0.9, -1).any(axis=1)
+    return best[~repeated][:count]
 
 
 def _positive_solution(
