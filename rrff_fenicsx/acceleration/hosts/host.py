@@ -217,8 +217,7 @@ class Host(ABC):
         """Whether the solver would stop here. ``correction`` is the norm of the next step."""
 
     def is_at_rounding(self, x: np.ndarray, residual: np.ndarray) -> bool:
-        floor = T.roundings * self.fields.rounding(self.kept_matrix, x)
-        return bool((self.fields.norms(residual) <= floor).all())
+        return self.fields.is_at_rounding(self.kept_matrix, x, residual, T.roundings)
 
     @property
     def package(self) -> Package | None:

@@ -146,12 +146,8 @@ class KspHost(Host):
     ) -> bool:
         norm = self.fields.norm
         loose = self.package is None and norm(residual) <= self.ksp.rtol * norm(self.load())
-        return loose or self._is_as_direct(x, residual)
-
-    def _is_as_direct(self, x: np.ndarray, residual: np.ndarray) -> bool:
-        """Whether the residual is as near to rounding as the user's direct solver brings it."""
-        floor = self._slack * T.roundings * self.fields.rounding(self.matrix(), x)
-        return bool((self.fields.norms(residual) <= floor).all())
+        roundings = self._slack * T.roundings  # As many as the user's direct solver leaves.
+        return loose or self.fields.is_at_rounding(self.matrix(), x, residual, roundings)
 
     def solve_by_factors(self) -> tuple[np.ndarray, bool]:
         """With present factors. The flag says whether the answer is as good as a direct one."""

@@ -162,10 +162,8 @@ class Iterate(Stage):
             exact = self._is_damped(start, iteration.steps) and self._is_exact(call, iteration)
             exact = exact and self._hides_less(iteration, host.accuracy)
             return Candidate(x, self.name, 0.0, residual=residual) if exact else None
-        estimate = iteration.estimate
-        if estimate <= (aim := self._aim(call, start, iteration)) and self._hides_less(
-            iteration, aim
-        ):
+        estimate, aim = iteration.estimate, self._aim(call, start, iteration)
+        if estimate <= aim and self._hides_less(iteration, aim):
             # A callback of the program's own has to see the answer, which costs a residual.
             corrects = host.linear or host.equations is not None
             damped = self._is_damped(start, iteration.steps + corrects)

@@ -135,6 +135,13 @@ class Fields:
         sizes = EPS * self.norms(self.times(matrix, self.signs * x))
         return np.maximum(sizes, _NOISE * sizes.max() + _TINY)
 
+    def is_at_rounding(
+        self, matrix: PETSc.Mat, x: np.ndarray, residual: np.ndarray, roundings: float
+    ) -> bool:
+        """Whether each component of the residual is within so many roundings of ``x``."""
+        floor = roundings * self.rounding(matrix, x)
+        return bool((self.norms(residual) <= floor).all())
+
     def rounding_errors(self, matrix: PETSc.Mat, x: np.ndarray) -> np.ndarray:
         """Errors of the size and disorder that computing each row of a residual at ``x`` has."""
         return EPS * self.signs[::-1] * abs(self.times(matrix, self.signs * x))
